@@ -1,0 +1,1 @@
+"""Reference models and their training. Each exports an ordinary submission."""

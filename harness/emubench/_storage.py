@@ -1,0 +1,35 @@
+"""Where emubench keeps its files, and how it writes them without leaving half of one."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import platformdirs
+
+
+def home() -> Path:
+    """The folder for data, caches and the default results store: `EMUBENCH_HOME`."""
+    chosen = os.environ.get("EMUBENCH_HOME") or platformdirs.user_data_dir("emubench")
+    return Path(chosen).expanduser().resolve()
+
+
+@contextmanager
+def atomic_path(final: Path) -> Iterator[Path]:
+    """Yield an unused sibling path, and rename it to `final` if the block succeeds.
+
+    The block may make a file or a folder there. A file replaces an existing file; a folder
+    needs `final` to be absent or empty.
+    """
+    final.parent.mkdir(parents=True, exist_ok=True)
+    partial = final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield partial
+        os.replace(partial, final)
+    finally:
+        if partial.is_dir():
+            shutil.rmtree(partial, ignore_errors=True)
+        else:
+            partial.unlink(missing_ok=True)

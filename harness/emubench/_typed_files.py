@@ -1,0 +1,78 @@
+"""Reading the TOML files that people type, in whichever encoding their editor chose."""
+
+import codecs
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from emubench.errors import EmubenchError, unknown_choice
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Strict(BaseModel):
+    """An immutable record that refuses unknown keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def detect_encoding(head: bytes) -> str:
+    """The codec for a file that starts with these bytes: marked, UTF-16 by its NULs, or UTF-8."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if len(head) >= 2 and (head[0] == 0) != (head[1] == 0):
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def read_toml(path: Path, error: type[EmubenchError], label: str | None = None) -> dict[str, Any]:
+    """Parse a TOML file, raising `error` with the file's name (or `label`) and the cause."""
+    label = label or str(path)
+    try:
+        raw = path.read_bytes()
+        text = raw.decode(detect_encoding(raw))
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as cause:
+        raise error(f"Cannot read {label}: {cause.strerror}.") from None
+    except UnicodeDecodeError as cause:
+        line = raw.count(b"\n", 0, cause.start) + 1
+        raise error(f"{label}, line {line}: the text is not UTF-8. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as cause:
+        raise error(f"{label} is not valid TOML: {cause}.") from None
+
+
+def validate(
+    model: type[Model], values: Mapping[str, Any], label: str, error: type[EmubenchError]
+) -> Model:
+    """Build `model`, or raise `error` with one plain sentence per wrong key."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as failure:
+        problems = []
+        for problem in failure.errors():
+            place = ".".join(map(str, problem["loc"]))
+            if problem["type"] == "extra_forbidden":
+                *parents, key = problem["loc"]
+                inside = f"In [{'.'.join(map(str, parents))}]: " if parents else ""
+                problems.append(inside + unknown_choice("key", str(key), _keys(model, parents)))
+            elif problem["type"] == "missing":
+                problems.append(f"The key '{place}' is required.")
+            else:
+                cause = problem["msg"].removeprefix("Value error, ").rstrip(".")
+                problems.append(f"'{place}': {cause}." if place else f"{cause}.")
+        raise error(f"{label}: {' '.join(problems)}") from None
+
+
+def _keys(model: type[BaseModel], parents: list[int | str]) -> list[str]:
+    """The keys allowed in the table that `parents` leads to."""
+    for parent in parents:
+        if field := model.model_fields.get(str(parent)):
+            for candidate in (field.annotation, *get_args(field.annotation)):
+                if isinstance(candidate, type) and issubclass(candidate, BaseModel):
+                    model = candidate
+    return [field.alias or name for name, field in model.model_fields.items()]

@@ -1,0 +1,21 @@
+"""The one form in which data moves: named arrays, batch axis first."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Arrays: TypeAlias = Mapping[str, Array]
+Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Samples `start` to `stop` of a split. With history, the inputs have more leading steps."""
+
+    start: int
+    stop: int
+    inputs: Arrays
+    targets: Arrays

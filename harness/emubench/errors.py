@@ -1,0 +1,45 @@
+"""The errors that emubench raises on purpose. Each message names a cause and a remedy."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class EmubenchError(Exception):
+    """Base class. The command line prints the message and exits with `exit_status`."""
+
+    exit_status = 2
+
+
+class UsageError(EmubenchError):
+    """A wrong argument, task card or environment."""
+
+
+class DataError(EmubenchError):
+    """The task's data cannot be used."""
+
+
+class MissingDataError(DataError):
+    """A split's files are not on disk."""
+
+
+class WithheldTargetsError(DataError):
+    """A split has inputs, but its targets are blanked out."""
+
+
+class TrackingError(EmubenchError):
+    """The MLflow store cannot be reached or written."""
+
+
+class SubmissionError(EmubenchError):
+    """The submission is at fault: its manifest, its code or its predictions."""
+
+    exit_status = 1
+
+
+def unknown_choice(what: str, given: str, choices: Iterable[str]) -> str:
+    """Word a wrong choice, with the nearest right one and the full list."""
+    known = sorted(choices)
+    lowered = {choice.lower(): choice for choice in known}
+    near = difflib.get_close_matches(given.lower(), lowered, n=1)
+    hint = f" Did you mean '{lowered[near[0]]}'?" if near else ""
+    return f"Unknown {what} '{given}'.{hint} Choose from: {', '.join(known) or '(none)'}."

@@ -1,0 +1,1 @@
+"""Mergeable sums, and the scores computed from them."""

@@ -1,0 +1,54 @@
+"""What a metric is: sums that can be added, and a final function of them."""
+
+from abc import ABC, abstractmethod
+from typing import TypeAlias
+
+import numpy as np
+
+from emubench.arrays import Array, Arrays, Batch
+
+Sums: TypeAlias = dict[str, Array]
+
+MAX_BLOCKS = 64
+
+
+class Metric(ABC):
+    """All the scores of one split.
+
+    Sums are kept per *block*, the unit that is resampled for intervals: a year of maps, a year
+    or snapshot of columns, a group of refractive indices. A sample's block depends on the data
+    alone, never on the batch. There are at most `MAX_BLOCKS`, so memory does not grow with the
+    split.
+    """
+
+    blocks: int
+    """How many blocks there are."""
+
+    serial: bool
+    """Whether the blocks follow each other in time, so that neighbours may be correlated."""
+
+    @abstractmethod
+    def empty(self) -> Sums:
+        """Float64 or int64 zeros. Keys that start with `max/` merge by maximum, others add."""
+
+    @abstractmethod
+    def add(self, sums: Sums, batch: Batch, predictions: Arrays) -> None:
+        """Add a batch in place. Predictions are finite float32, shaped like the targets."""
+
+    @abstractmethod
+    def scores(self, sums: Sums, weights: Array | None = None) -> dict[str, float]:
+        """Every score, keyed without the split, as if block `i` occurred `weights[i]` times.
+
+        Extremes, percentiles and counts may ignore the weights.
+        """
+
+    @abstractmethod
+    def details(self, sums: Sums) -> dict[str, Array]:
+        """Small arrays behind the field's figures; docs/formats.md lists their keys."""
+
+
+def merge(total: Sums, part: Sums) -> None:
+    """Fold `part` into `total`."""
+    for key, value in part.items():
+        combine = np.maximum if key.startswith("max/") else np.add
+        total[key] = combine(total[key], value)

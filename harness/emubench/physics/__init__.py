@@ -1,0 +1,1 @@
+"""Reference solvers that generate data."""

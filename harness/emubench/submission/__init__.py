@@ -1,0 +1,1 @@
+"""Manifests, packages, checks and prediction files."""

@@ -1,0 +1,1 @@
+"""Task cards, one reader per data layout, and data preparation."""

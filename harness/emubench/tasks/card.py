@@ -1,0 +1,102 @@
+"""Task cards: the TOML files that declare a benchmark over a reader."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, PositiveInt
+
+from emubench._typed_files import Strict, read_toml, validate
+from emubench.errors import UsageError, unknown_choice
+from emubench.result import Published, Role
+
+_NAME = r"^\w[\w.-]*$"
+_NOT_INHERITED = ("id", "title", "version", "description", "published")
+_MERGED_BY_KEY = ("splits", "weights", "options", "metrics")
+
+
+class MetricDisplay(Strict):
+    """A card's changes to how the reader presents a metric."""
+
+    title: str | None = None
+    unit: str | None = None
+    direction: Literal["lower", "higher", "zero"] | None = None
+    precision: int | None = Field(None, ge=1, le=15)
+
+
+class Card(Strict):
+    """A card with everything inherited filled in. Its reader checks `splits` and `options`."""
+
+    format_version: Literal[1] = 1
+    id: str = Field(pattern=_NAME, max_length=100)
+    title: str = ""
+    version: PositiveInt = 1
+    description: str = ""
+    extends: str | None = None
+    reader: str
+    dataset: str = Field(pattern=_NAME)
+    """Tasks that name the same dataset share one prepared copy of it."""
+    targets: list[str] = Field(min_length=1)
+    primary: str = "score"
+    batch_size: PositiveInt
+    timing_sweep: list[PositiveInt] = []
+    hidden_targets: bool = False
+    options: dict[str, Any] = {}
+    splits: dict[str, dict[str, Any]]
+    drop_splits: list[str] = []
+    weights: dict[str, float] = {}
+    metrics: dict[str, MetricDisplay] = {}
+    published: list[Published] = []
+
+    def role(self, split: str) -> Role:
+        """A split's role follows from its name."""
+        if split == "train":
+            return "train"
+        if split == "validation":
+            return "validation"
+        if split == "test":
+            return "test"
+        return "ood" if split.startswith("ood-") else "extra"
+
+    def digest(self) -> str:
+        """A hash of the rules that decide a score."""
+        rules = self.model_dump(
+            mode="json", include={"reader", "targets", "primary", "options", "splits", "weights"}
+        )
+        return hashlib.sha256(json.dumps(rules, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def read_card(path: Path, known: dict[str, Path], _chain: tuple[Path, ...] = ()) -> Card:
+    """Read a card. `extends` names one of the `known` ids, or a card's path relative to this one.
+
+    A split replaces the inherited split of its name as a whole. Weights, options and metric
+    displays are overridden key by key.
+    """
+    if path.resolve() in _chain:
+        raise UsageError(f"{path}: the card extends itself. Remove the loop in 'extends'.")
+    values = read_toml(path, UsageError)
+    if isinstance(parent := values.get("extends"), str):
+        parent_path = known.get(parent, path.parent / parent.replace("\\", "/"))
+        if not parent_path.is_file():
+            raise UsageError(f"{path}, 'extends': {unknown_choice('task', parent, known)}")
+        base = read_card(parent_path, known, (*_chain, path.resolve()))
+        inherited = base.model_dump(exclude={*_NOT_INHERITED, "drop_splits"})
+        for key in _MERGED_BY_KEY:
+            if isinstance(values.get(key), dict):
+                values[key] = inherited[key] | values[key]
+        values = inherited | values
+    card = validate(Card, values, str(path), UsageError)
+
+    for name in card.drop_splits:
+        if name not in card.splits:
+            raise UsageError(f"{path}, 'drop_splits': {unknown_choice('split', name, card.splits)}")
+    splits = {name: rule for name, rule in card.splits.items() if name not in card.drop_splits}
+    if "test" not in splits:
+        raise UsageError(f"{path}: a task needs a split named 'test'. Add [splits.test].")
+    for name in splits:
+        if not name.replace("-", "").replace("_", "").isalnum():
+            raise UsageError(f"{path}: name the split '{name}' with letters, digits, - and _.")
+    if len(set(card.targets)) < len(card.targets):
+        raise UsageError(f"{path}: 'targets' names a variable twice.")
+    return card.model_copy(update={"splits": splits, "title": card.title or card.id})

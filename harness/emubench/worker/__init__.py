@@ -1,0 +1,1 @@
+"""The model's process: adapters, isolation and timing."""

@@ -1,0 +1,1 @@
+"""From tracked results to rankings to a static site."""

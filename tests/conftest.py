@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def session_home(tmp_path_factory):
+    """Keep tests out of the user's own data and results. Generated data is shared in here."""
+    path = tmp_path_factory.mktemp("home")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("EMUBENCH_HOME", str(path))
+        patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+        patch.delenv("MLFLOW_TRACKING_URI", raising=False)
+        yield path
+
+
+@pytest.fixture
+def fresh_home(tmp_path, monkeypatch):
+    """An empty home, for tests that register data or count results."""
+    monkeypatch.setenv("EMUBENCH_HOME", str(tmp_path / "home"))
+    return tmp_path / "home"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("EMUBENCH_TEST_DATA"):
+        pytest.skip("EMUBENCH_TEST_DATA does not point at the real data")
+    return Path(os.environ["EMUBENCH_TEST_DATA"]).resolve()
