@@ -1,0 +1,3 @@
+from .registry import Baseline as Baseline
+from .registry import list_baselines as list_baselines
+from .registry import train_baseline as train_baseline
