@@ -1,0 +1,1 @@
+"""Architecture search: serial against random wiring."""
