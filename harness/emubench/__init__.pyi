@@ -13,6 +13,8 @@ from .importance import explain as explain
 from .metrics.metric import Metric as Metric
 from .result import Result as Result
 from .statistics import compare as compare
+from .tasks.aerosol.tables import optics_table as optics_table
+from .tasks.aerosol.tables import with_optics_table as with_optics_table
 from .tasks.preparation import prepare_data as prepare_data
 from .tasks.reader import Reader as Reader
 from .tasks.reader import Split as Split
@@ -25,3 +27,5 @@ from .worker.options import Limits as Limits
 from .worker.options import RunOptions as RunOptions
 
 __version__: str
+from .bundle import read_export as read_export
+from . import statistics as statistics

@@ -1,0 +1,1 @@
+"""Aerosol optics, generated from Mie theory."""
