@@ -1,0 +1,60 @@
+"""What happens without `preprocess` or `postprocess`. Only exact fits pass; nothing is reshaped."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import PackageFault
+from ._network import Network, Spec, map_arrays
+
+
+def preprocess(spec: Spec, network: Network) -> Callable[[Mapping[str, Any]], Any]:
+    """Pass the inputs by name, or else as columns in task order."""
+    names = network.input_names
+    if names and set(names) <= set(spec.inputs):
+        return lambda inputs: {name: inputs[name] for name in names}
+    if len(names) > 1:
+        problem = f"The network takes {', '.join(names)}, but the task gives"
+    elif not any(spec.inputs.values()):
+        return lambda inputs: np.stack([inputs[name] for name in spec.inputs], axis=1)
+    elif len(spec.inputs) == 1:
+        return lambda inputs: inputs[next(iter(spec.inputs))]
+    else:
+        problem = "There is no one way to make the network's input from"
+    raise PackageFault(f"{problem} {_listed(spec.inputs)}. Add `preprocess` to [model].")
+
+
+def postprocess(spec: Spec, network: Network) -> Callable[[Any, Any], Any]:
+    """Take the outputs by name, or else as columns in task order."""
+    targets, names = spec.targets, network.output_names
+
+    def name_outputs(outputs: Any, inputs: Any) -> Any:
+        if isinstance(outputs, Mapping):
+            return outputs
+        if hasattr(outputs, "_asdict"):
+            return outputs._asdict()
+        arrays = outputs if isinstance(outputs, (tuple, list)) else (outputs,)
+        if len(arrays) == len(names) > 1 and set(targets) <= set(names):
+            return {name: arrays[index] for index, name in enumerate(names)}
+        if len(arrays) == 1 and np.ndim(arrays[0]):
+            array = np.asarray(arrays[0])
+            if list(targets.values()) == [array.shape[1:]]:
+                return dict.fromkeys(targets, array)
+            if not any(targets.values()) and array.shape[1:] == (len(targets),):
+                return {name: array[:, index] for index, name in enumerate(targets)}
+        shapes = map_arrays(lambda array: list(np.shape(array)), outputs)
+        raise PackageFault(
+            f"The model returned unnamed output of shape {shapes}, but the task wants "
+            f"{_listed(targets)}. Return a dict of these, or add `postprocess` to [model]."
+        )
+
+    return name_outputs
+
+
+def _listed(shapes: Mapping[str, tuple[int, ...]]) -> str:
+    return ", ".join(
+        f"{name} [{', '.join(['batch', *map(str, shape)])}]" for name, shape in shapes.items()
+    )

@@ -1,0 +1,104 @@
+"""What the model's Python has installed, and whether there is a GPU."""
+
+from __future__ import annotations
+
+import ctypes
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from importlib import import_module, metadata
+from importlib.util import find_spec
+from typing import Any
+
+from ..errors import EnvironmentFault, PackageFault
+from ._network import OTHER_PYTHON
+
+_RECORDED = (
+    *("numpy", "torch", "keras", "tensorflow", "sklearn", "skops", "onnxruntime", "mlflow"),
+    *("scipy", "numba", "jax"),
+)
+
+
+def check_framework(framework: str, libraries: Iterable[str], install: str | None) -> None:
+    """Name what to install if one of an adapter's libraries is missing."""
+    for library in libraries:
+        if find_spec(library) is None:
+            raise EnvironmentFault(
+                f"This {framework} model needs {library}, which {sys.executable} does not have. "
+                f"Run `pip install '{install or library}'`, or {OTHER_PYTHON}."
+            )
+
+
+def check_requirements(requirements: Sequence[str]) -> list[str]:
+    """Refuse to go on if a requirement is not met. Returns warnings for those left unchecked."""
+    parse = _requirement_parser() if requirements else None
+    unmet, unchecked = [], []
+    for line in requirements:
+        name = _distribution(line)
+        installed = _installed(name)
+        wanted = parse(line) if parse else None
+        if wanted and wanted.marker and not wanted.marker.evaluate({"extra": ""}):
+            continue
+        if not installed and (wanted or ";" not in line):
+            unmet.append(f"{line} (not installed)")
+        elif wanted and not wanted.specifier.contains(installed, prereleases=True):
+            unmet.append(f"{line} ({installed} is installed)")
+        elif not wanted and line.strip() != name:
+            unchecked.append(f"'{line}' was not checked: the model's Python lacks `packaging`.")
+    if unmet:
+        raise PackageFault(
+            f"submission.toml requires {', '.join(unmet)}, and the model runs in {sys.executable}. "
+            f"Install what it requires there, or {OTHER_PYTHON}."
+        )
+    return unchecked
+
+
+def versions(requirements: Iterable[str]) -> dict[str, str]:
+    """The versions of Python, of the frameworks in use and of the requirements."""
+    found = {"python": sys.version.split()[0]}
+    for name in _RECORDED:
+        if version := getattr(sys.modules.get(name), "__version__", None):
+            found["scikit-learn" if name == "sklearn" else name] = str(version)
+    for name in map(_distribution, requirements):
+        if version := _installed(name):
+            found.setdefault(name, version)
+    return found
+
+
+def no_gpu(reason: str) -> EnvironmentFault:
+    """The one wording for a GPU that was asked for and is not there."""
+    return EnvironmentFault(f"--device cuda, but there is no GPU: {reason}. Use --device cpu.")
+
+
+def gpu_name() -> str:
+    """The first CUDA device's name, asked of the driver itself."""
+    with suppress(OSError):
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        device, name = ctypes.c_int(), ctypes.create_string_buffer(256)
+        if not (
+            driver.cuInit(0)
+            or driver.cuDeviceGet(ctypes.byref(device), 0)
+            or driver.cuDeviceGetName(name, len(name), device)
+        ):
+            return name.value.decode()
+    raise no_gpu("no CUDA driver reports one")
+
+
+def _requirement_parser() -> Any:
+    for package in ("packaging", "pip._vendor.packaging"):
+        with suppress(ImportError):
+            return import_module(f"{package}.requirements").Requirement
+    return None
+
+
+def _distribution(requirement: str) -> str:
+    return re.split(r"[^\w.-]", requirement.strip())[0]
+
+
+def _installed(name: str) -> str | None:
+    # TensorFlow and ONNX Runtime are published under one name for each kind of hardware.
+    for variant in (name, f"{name}-cpu", f"{name}-gpu"):
+        with suppress(metadata.PackageNotFoundError):
+            return metadata.version(variant)
+    return None

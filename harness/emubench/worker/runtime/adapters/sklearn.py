@@ -1,0 +1,149 @@
+"""scikit-learn: an estimator saved by skops, joblib or pickle."""
+
+from __future__ import annotations
+
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..errors import EnvironmentFault, PackageFault
+from . import Network, Spec
+from ._environment import check_framework
+from ._network import OTHER_PYTHON, by_input_name, head, reading_weights
+
+LIBRARIES = ("sklearn",)
+INSTALL = "scikit-learn"
+
+_FITTED = (
+    *("coef_", "intercept_", "coefs_", "intercepts_", "components_", "constant_"),
+    *("dual_coef_", "support_vectors_", "X_fit_", "X_train_", "_fit_X", "_y"),
+)
+
+
+def load(spec: Spec) -> Network:
+    """Read the estimator. One that was fitted on a data frame gets one, with the same columns."""
+    if spec.device != "cpu":
+        raise EnvironmentFault("scikit-learn cannot use a GPU. Use --device cpu.")
+    import joblib
+    import sklearn
+    from threadpoolctl import threadpool_limits
+
+    library, saved_by = f"scikit-learn {sklearn.__version__}", _saved_by(spec)
+    with reading_weights(spec, library, saved_by), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimator = _read(spec)
+    for warning in caught:
+        if version := getattr(warning.message, "original_sklearn_version", None):
+            saved_by = f"scikit-learn {version}"
+    if not callable(getattr(estimator, "predict", None)):
+        raise PackageFault(
+            f"{spec.weights} holds {type(estimator).__name__}, which has no method `predict`. "
+            "Save the fitted estimator itself."
+        )
+    mismatch = ""
+    if saved_by not in (None, library):
+        mismatch = f"{spec.weights} was saved by {saved_by}, but runs on {library}."
+        spec.warnings.append(f"{mismatch} To use that version, {OTHER_PYTHON}.")
+
+    threadpool_limits(spec.threads)
+    joblib.parallel_backend("threading", n_jobs=1)
+    for part in _parts(estimator, set()):
+        if vars(part).get("n_jobs") not in (None, 1):
+            part.n_jobs = spec.threads
+    columns = [str(name) for name in getattr(estimator, "feature_names_in_", ())]
+
+    def run(features: Any) -> Any:
+        if isinstance(features, Mapping):
+            import pandas as pd
+
+            features = pd.DataFrame(by_input_name(features, columns) if columns else features)
+        try:
+            return estimator.predict(features)
+        except (AttributeError, TypeError) as error:
+            if not mismatch:
+                raise
+            raise PackageFault(f"{mismatch} It fails: {error}. So {OTHER_PYTHON}.") from None
+
+    return Network(run, count_parameters(estimator), input_names=columns)
+
+
+def count_parameters(estimator: Any) -> int | None:
+    """The fitted numbers that prediction uses, or None if a part is of an unknown kind.
+
+    These are coefficients, components, stored training points, and a tree's thresholds and leaf
+    values. Scalers are left out, like a network's normalisation.
+    """
+    if isinstance(declared := getattr(estimator, "parameters", None), int):
+        return declared
+    total = 0
+    for part in _parts(estimator, set()):
+        state = vars(part)
+        if "tree_" in state:
+            tree = state["tree_"]
+            count = tree.node_count - tree.n_leaves + tree.n_leaves * tree.value[0].size
+        elif "_predictors" in state:
+            count = 1 + sum(len(tree.nodes) for step in state["_predictors"] for tree in step)
+        else:
+            keys = {*_FITTED, "alpha_"} if "X_train_" in state else {*_FITTED}
+            count = sum(_size(state[key]) for key in keys & state.keys())
+        fitted = any(key.endswith("_") for key in state)
+        if hasattr(type(part), "predict") and fitted:
+            foreign = not type(part).__module__.startswith("sklearn.")
+            if foreign or (not count and len(list(_parts(part, set()))) == 1):
+                return None
+        total += count
+    return int(total) or None
+
+
+def _size(value: Any) -> int:
+    return sum(map(_size, value)) if isinstance(value, list) else int(np.size(value))
+
+
+def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
+    """Each estimator in a pipeline or ensemble, once."""
+    if id(value) in seen or isinstance(value, type):
+        return
+    children: Any = ()
+    if hasattr(value, "get_params") and hasattr(value, "__dict__"):
+        seen.add(id(value))
+        yield value
+        children = vars(value).values()
+    elif isinstance(value, Mapping):
+        children = value.values()
+    elif isinstance(value, (list, tuple)):
+        children = value
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        children = value.flat
+    for child in children:
+        yield from _parts(child, seen)
+
+
+def _read(spec: Spec) -> Any:
+    path = spec.weights_path
+    if not head(path).startswith(b"PK"):
+        import joblib
+
+        return joblib.load(path)
+    check_framework("sklearn", ["skops"], "skops")
+    import skops.io
+
+    # This process runs the package's code anyway, so its own classes are as trusted as any.
+    return skops.io.load(path, trusted=skops.io.get_untrusted_types(file=path))
+
+
+def _saved_by(spec: Spec) -> str | None:
+    """The version in the file, found without loading it, since loading may be what fails."""
+    with suppress(OSError, KeyError, zipfile.BadZipFile):
+        if zipfile.is_zipfile(spec.weights_path):
+            text = zipfile.Path(spec.weights_path, "schema.json").read_bytes()
+        else:
+            with spec.weights_path.open("rb") as file:
+                text = file.read(2**24)
+        if found := re.search(rb"_sklearn_version.{0,400}?(\d+\.\d+\.[0-9a-z]+)", text, re.DOTALL):
+            return f"scikit-learn {found[1].decode()}"
+    return None
