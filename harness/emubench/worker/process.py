@@ -1,0 +1,263 @@
+"""Run a submission's model in a process of its own, and trust nothing that comes back."""
+
+import math
+import secrets
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import numpy as np
+from pydantic import BaseModel
+
+from emubench._storage import home
+from emubench.arrays import Array, Arrays, Shapes
+from emubench.errors import EmubenchError, SubmissionError, UsageError
+from emubench.submission.manifest import adapter_file
+
+from . import replies
+from .environment import available_cores, find_interpreter, model_variables
+from .options import RunOptions
+from .sandbox.policy import make_policy, python_paths
+from .shared_inputs import SharedInputs
+from .supervision import Supervisor, describe_ending
+
+if TYPE_CHECKING:
+    from emubench.submission.package import Submission
+
+_Reply = TypeVar("_Reply", bound=BaseModel)
+
+_RUNTIME = Path(__file__).resolve().parent / "runtime"
+_SPARE_OUTPUT_VALUES = 2**26
+# Handing the outputs over is free up to this generous allowance, and timed beyond it, so that
+# a model gains little by announcing that it has finished before it has.
+_HANDOVER_SECONDS, _HANDOVER_BYTES_PER_SECOND = 0.05, 100e6
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A model's outputs, in the evaluator's own memory, and how long the call took."""
+
+    arrays: dict[str, Array]
+    seconds: float
+
+
+class ModelProcess:
+    """A model behind a process boundary. Entering starts and loads it; leaving ends it.
+
+    `inputs` and `targets` are the shapes of one sample. `hidden` names files and folders that
+    must stay unreadable even if they lie inside the Python environment; emubench's home always
+    does. A fault of the model raises SubmissionError and ends the process. One thread at a time
+    may use an instance.
+    """
+
+    def __init__(
+        self,
+        submission: "Submission",
+        options: RunOptions,
+        *,
+        inputs: Shapes,
+        targets: Shapes,
+        hidden: Sequence[Path] = (),
+    ) -> None:
+        self._submission, self._options = submission, options
+        self._inputs, self._targets, self._hidden = inputs, targets, hidden
+        self._supervisor = Supervisor()
+        self._shared = SharedInputs()
+        self._seconds_left = options.limits.timeout_seconds
+        self._failure: EmubenchError | None = UsageError("The model has not been started.")
+        self.threads = options.threads or available_cores()
+        self.load_seconds = 0.0
+        self.parameters: int | None = None
+        self.versions: dict[str, str] = {}
+        self.accelerator = ""
+        self.warnings: list[str] = []
+
+    @property
+    def isolation(self) -> str:
+        """The mechanisms in force, joined by `+`, or `none`."""
+        return self._supervisor.isolation
+
+    @property
+    def log(self) -> str:
+        """What the model has printed."""
+        return self._supervisor.log
+
+    def __enter__(self) -> Self:
+        try:
+            self._start()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End the model and every process that it started."""
+        self._failure = self._failure or UsageError("The model has been stopped.")
+        self._supervisor.stop()
+        self._shared.release()
+
+    def predict(self, inputs: Arrays) -> Prediction:
+        """Run the model on one batch. The clock covers its call, not the copying around it."""
+        if self._failure is not None:
+            raise self._failure
+        layout, descriptors = self._shared.write(inputs)
+        call = secrets.randbits(48)  # so that no answer can be sent ahead of its question
+        with self._exchange("while predicting"):
+            started = time.perf_counter()
+            self._channel.send({"call": call, "inputs": layout}, descriptors)
+            message = self._channel.receive()
+            returned = time.perf_counter()
+            if self._parse(message, replies.Predicted).call != call:
+                raise ValueError("an answer to another request")
+            arrays = self._receive_arrays(max(map(len, inputs.values()), default=0))
+            if self._receive(replies.Finished).kept_inputs:
+                self._shared.release()  # what the model remembers must not change under it
+            handover = time.perf_counter() - returned
+        size = sum(array.nbytes for array in arrays.values())
+        allowance = _HANDOVER_SECONDS + size / _HANDOVER_BYTES_PER_SECOND
+        return Prediction(arrays, returned - started + max(0.0, handover - allowance))
+
+    def peak_memory_bytes(self) -> int:
+        """The most resident memory that the model's processes have held so far."""
+        self._supervisor.check(thorough=True)
+        return self._supervisor.peak_bytes
+
+    def _start(self) -> None:
+        options, spec = self._options, self._spec()
+        python = find_interpreter(options.python)
+        needed = [python.executable, str(_RUNTIME), spec["root"], spec["adapter_file"] or ""]
+        needed += python_paths(python.prefixes, python.import_paths)
+        self._channel = self._supervisor.start(
+            [python.executable, str(_RUNTIME / "__main__.py")],
+            model_variables(python, options.device, self.threads),
+            make_policy(needed, [home(), *self._hidden], gpu=options.device == "cuda"),
+            options,
+        )
+        if self.isolation == "none":
+            self.warnings.append(
+                f"The model ran without isolation ({'; '.join(self._supervisor.obstacles)}), "
+                "so it could read the targets and your files. --require-isolation refuses that."
+            )
+        self._failure = None
+        with self._exchange("while starting"):
+            try:
+                self._channel.send(spec)
+                self._receive(replies.Started)
+            except (EOFError, ConnectionError):
+                self._supervisor.wait(5)
+                if (self._supervisor.ending or {}).get("cause") != "exit":
+                    raise
+                last_line = self.log.strip().rpartition("\n")[2]
+                raise UsageError(
+                    f"{python.executable} cannot run a model: {last_line}\nIt needs NumPy. If it "
+                    "keeps libraries outside its own folders, list those in EMUBENCH_READABLE."
+                ) from None
+        with self._exchange("while loading"):
+            started = time.perf_counter()
+            loaded = self._receive(replies.Loaded)
+            self.load_seconds = time.perf_counter() - started
+        self.parameters, self.versions = loaded.parameters, loaded.versions
+        self.accelerator = loaded.accelerator
+        self.warnings += loaded.warnings
+
+    def _spec(self) -> dict[str, Any]:
+        manifest = self._submission.manifest
+        adapter = adapter_file(manifest.model.framework)
+        return {
+            **manifest.model.model_dump(mode="json"),
+            "root": str(self._submission.root.resolve()),
+            "requirements": list(manifest.requirements),
+            "seed": manifest.seed,
+            "device": self._options.device,
+            "threads": self.threads,
+            "inputs": {name: list(map(int, shape)) for name, shape in self._inputs.items()},
+            "targets": {name: list(map(int, shape)) for name, shape in self._targets.items()},
+            "adapter_file": adapter and str(Path(adapter).resolve()),
+        }
+
+    @contextmanager
+    def _exchange(self, activity: str) -> Iterator[None]:
+        """Charge a conversation to the time limit, and turn any break in it into its cause."""
+        self._activity = activity
+        self._channel.deadline = time.monotonic() + self._seconds_left
+        try:
+            yield
+            self._seconds_left = self._channel.deadline - time.monotonic()
+            if not self._supervisor.check():
+                raise EOFError
+        except EmubenchError as error:
+            self._failure = error
+        except (EOFError, OSError, ValueError) as error:
+            self._failure = SubmissionError(self._diagnose(error))
+        except BaseException:
+            self.close()
+            raise
+        if self._failure is not None:
+            self.close()
+            raise self._failure
+
+    def _diagnose(self, error: Exception) -> str:
+        limits = self._options.limits
+        if isinstance(error, TimeoutError):
+            return (
+                f"The model timed out {self._activity}: it exceeded the time limit of "
+                f"{limits.timeout_seconds:g} s. If it is only slow, raise --timeout."
+            )
+        self._supervisor.wait(0 if isinstance(error, ValueError) else 5)
+        if (ending := self._supervisor.ending) is None:
+            return (
+                f"The model broke its connection to the evaluator {self._activity}. "
+                "It must not close or write to files that it did not open."
+            )
+        message = describe_ending(ending, limits, self._activity)
+        if ending["cause"] == "exit" and (tail := _last_words(self.log)):
+            message += f"\nIts last output:\n{tail}"
+        return message
+
+    def _receive(self, kind: type[_Reply]) -> _Reply:
+        return self._parse(self._channel.receive(), kind)
+
+    def _parse(self, message: dict[str, Any], kind: type[_Reply]) -> _Reply:
+        if message.get("kind") != "fault":
+            return kind.model_validate(message)
+        fault = replies.Fault.model_validate(message)
+        if not self._supervisor.check(thorough=True):
+            raise EOFError  # a limit was passed, and the exception is likely its effect
+        if fault.cause == "environment" and kind is replies.Loaded:
+            raise UsageError(fault.text)
+        lead = {
+            "exception": f"The model raised an exception {self._activity}:\n",
+            "memory": f"The model ran out of memory {self._activity}:\n",
+        }
+        raise SubmissionError(lead.get(fault.cause, "") + fault.text)
+
+    def _receive_arrays(self, samples: int) -> dict[str, Array]:
+        shapes = self._receive(replies.Outputs).shapes
+        expected = {name: (samples, *shape) for name, shape in self._targets.items()}
+        room = 2 * sum(map(math.prod, expected.values())) + _SPARE_OUTPUT_VALUES
+        if sum(map(math.prod, shapes.values())) > room:
+            name = max(shapes, key=lambda name: math.prod(shapes[name]))
+            raise SubmissionError(
+                f"The output {name[:200]!r} has the shape {tuple(shapes[name])}, which is far too "
+                f"large. The shapes of the targets are {expected}."
+            )
+        arrays = {}
+        for name, shape in shapes.items():
+            # A name is kept exact if it is printable: cleaning it could make it a target's.
+            key = name if name.isprintable() and len(name) <= 200 else ascii(name[:200])
+            arrays[key] = array = np.empty(shape, np.float32)
+            self._channel.receive_into(array.reshape(-1).view(np.uint8).data)
+        return arrays
+
+
+def _last_words(log: str) -> str:
+    """The end of a log, without the frames of ours that a crash report lists."""
+    ours = (str(_RUNTIME), "Extension modules:")
+    lines = [line for line in log[-8000:].splitlines() if not any(text in line for text in ours)]
+    return "\n".join(line[:300] for line in lines[-15:]).strip()

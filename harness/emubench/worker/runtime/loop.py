@@ -1,0 +1,122 @@
+"""Load the model, then answer the evaluator's requests until it hangs up."""
+
+from __future__ import annotations
+
+import faulthandler
+import mmap
+import os
+import platform
+import socket
+import traceback
+import weakref
+from typing import Any
+
+import numpy as np
+
+from .channel import Channel
+from .errors import EnvironmentFault, PackageFault
+from .outputs import named_arrays
+
+_OUR_FOLDER = os.path.dirname(os.path.abspath(__file__)) + os.sep
+_ERROR_CHARACTERS = 16_000
+
+
+def main(descriptor: int) -> None:
+    """Serve one model on an inherited socket."""
+    faulthandler.enable()
+    channel = Channel(socket.socket(fileno=descriptor))
+    # A child that the model forks, and that strays back into this loop, must not answer too.
+    os.register_at_fork(after_in_child=channel.connection.close)
+    spec = channel.receive()
+    channel.send({"kind": "started"})
+    try:
+        _serve(channel, _load(channel, spec), list(spec["targets"]))
+    except BaseException as error:
+        if channel.connection.fileno() < 0:
+            os._exit(0)
+        channel.send(_describe(error, spec["root"]))
+        channel.connection.recv(1)
+
+
+def _load(channel: Channel, spec: dict[str, Any]) -> Any:
+    from .adapters import load_model
+
+    for key in ("inputs", "targets"):
+        spec[key] = {name: tuple(shape) for name, shape in spec[key].items()}
+    model = load_model(spec)
+    channel.send({"kind": "loaded", **_facts(model)})
+    return model
+
+
+def _facts(model: Any) -> dict[str, Any]:
+    versions = {"python": platform.python_version(), "numpy": np.__version__, **model.versions}
+    return {
+        "parameters": None if model.parameters is None else int(model.parameters),
+        "versions": {str(name): str(version) for name, version in versions.items()},
+        "accelerator": str(model.accelerator),
+        "warnings": [str(warning) for warning in model.warnings],
+    }
+
+
+def _serve(channel: Channel, model: Any, targets: list[str]) -> None:
+    while True:
+        descriptors: list[int] = []
+        request = channel.receive(descriptors)
+        for descriptor in descriptors:
+            memory = mmap.mmap(descriptor, 0)
+            os.close(descriptor)
+        inputs = {
+            name: np.ndarray(shape, dtype, memory, offset)
+            for name, (shape, dtype, offset) in request["inputs"].items()
+        }
+        views = [weakref.ref(array) for array in inputs.values()]
+        outputs = named_arrays(model.predict(inputs), targets)
+        channel.send({"kind": "predicted", "call": request["call"]})
+        _send_arrays(channel, outputs)
+        del inputs, outputs
+        kept = any(view() is not None for view in views)
+        channel.send({"kind": "finished", "kept_inputs": kept})
+
+
+def _send_arrays(channel: Channel, arrays: dict[str, Any]) -> None:
+    channel.send({"kind": "arrays", "shapes": {name: a.shape for name, a in arrays.items()}})
+    for array in arrays.values():
+        if array.size:
+            with np.errstate(over="ignore"):  # the evaluator reports the infinity
+                flat = np.ascontiguousarray(array, np.float32).reshape(-1)
+            channel.send_bytes(flat.view(np.uint8).data)
+
+
+def _describe(error: BaseException, root: str) -> dict[str, Any]:
+    if isinstance(error, (PackageFault, EnvironmentFault)):
+        text = str(error)
+        cause = "environment" if isinstance(error, EnvironmentFault) else "package"
+    elif isinstance(error, SystemExit):
+        text = f"The model called exit({error.code!r}) instead of returning.\n{_traceback(error)}"
+        cause = "package"
+    else:
+        text = _traceback(error)
+        cause = "memory" if isinstance(error, MemoryError) else "exception"
+    # The package's folder is a temporary copy, whose name would mean nothing to its author.
+    text = text.replace(os.path.join(root, ""), "")
+    if len(text) > _ERROR_CHARACTERS:
+        half = _ERROR_CHARACTERS // 2
+        text = f"{text[:half]}\n[...]\n{text[-half:]}"
+    return {"kind": "fault", "cause": cause, "text": text}
+
+
+def _traceback(error: BaseException) -> str:
+    """The error as Python would print it, without our frames and the import system's."""
+    whole = traceback.TracebackException.from_exception(error)
+    pending = [whole]
+    while pending:
+        part = pending.pop()
+        part.stack[:] = [
+            frame
+            for frame in part.stack
+            if not frame.filename.startswith((_OUR_FOLDER, "<frozen importlib"))
+            and not frame.filename.endswith(os.path.join("importlib", "__init__.py"))
+        ]
+        linked = [part.__cause__, part.__context__, *(getattr(part, "exceptions", None) or ())]
+        pending.extend(other for other in linked if other is not None)
+    return "".join(whole.format()).rstrip()
