@@ -1,0 +1,1 @@
+"""ClimateBench: annual anomalies, in one pair of files per experiment."""

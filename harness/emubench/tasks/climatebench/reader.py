@@ -1,0 +1,137 @@
+"""ClimateBench's layout: a folder of `inputs_EXPERIMENT.nc` and `outputs_EXPERIMENT.nc`."""
+
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from emubench.errors import MissingDataError
+from emubench.metrics.maps import AnnualMetric
+from emubench.result import DataKind, MetricSpec
+from emubench.tasks.containers import open_container
+from emubench.tasks.maps.field import Convention, Source
+from emubench.tasks.maps.reader import FORCINGS, MAP, STAND_IN_ATTRIBUTE, YEAR, MapReader
+from emubench.tasks.reader import Coordinates, PrepareOptions, Variable
+
+_SUFFIXES = (".nc", ".nc4", ".zarr", ".h5", ".hdf5")
+_SHORT_NAMES = {"diurnal_temperature_range": "dtr"}
+_TITLES = {
+    "nrmse_total": "total NRMSE",
+    "nrmse_spatial": "spatial NRMSE",
+    "nrmse_global": "global NRMSE",
+    "rmse": "RMSE",
+}
+_PUBLISHED_YEARS = {"ssp245": np.arange(2015, 2101), "historical": np.arange(1850, 2015)}
+
+
+class _Folder:
+    def __init__(self, path: Path, task: str, hidden: set[str]) -> None:
+        self._path, self._task, self._hidden = path, task, hidden
+        self._opened: dict[Path, Source] = {}
+
+    def find(self, kind: str, experiment: str) -> Path | None:
+        candidates = (self._path / f"{kind}_{experiment}{suffix}" for suffix in _SUFFIXES)
+        return next((path for path in candidates if path.exists()), None)
+
+    def open(self, kind: str, experiment: str) -> Source:
+        path = self.find(kind, experiment)
+        if path is None:
+            if experiment == "piControl" and kind == "inputs":
+                remedy = "piControl has no inputs, so no split can use it"
+            elif self._path.is_file():
+                remedy = "Give --data the folder that holds the files, not one of them"
+            else:
+                remedy = f"Run `emubench data prepare {self._task}`, or give --data its folder"
+            raise MissingDataError(
+                f"{self._path / f'{kind}_{experiment}.nc'} is missing. {remedy}."
+            )
+        if path not in self._opened:
+            self._opened[path] = Source(open_container(path), path, experiment)
+        return self._opened[path]
+
+    def has(self, experiment: str) -> bool:
+        return self.find("inputs", experiment) is not None
+
+    def inputs(self, experiment: str) -> Source:
+        return self.open("inputs", experiment)
+
+    def targets(self, experiment: str) -> Source | None:
+        if experiment in self._hidden and not self.find("outputs", experiment):
+            return None
+        return self.open("outputs", experiment)
+
+
+class ClimateBenchReader(MapReader):
+    """Annual anomalies from emissions."""
+
+    prepare_options = frozenset({"stand_in", "size"})
+    steps_per_year = 1
+    published_grid = (96, 144)
+    known_inputs = (*FORCINGS, YEAR)
+    known_targets = (
+        Variable("tas", "K", "Near-surface air temperature anomaly", MAP, anomaly=True),
+        Variable(
+            "diurnal_temperature_range",
+            "K",
+            "Diurnal temperature range anomaly",
+            MAP,
+            anomaly=True,
+            aliases=("dtr",),
+        ),
+        Variable("pr", "mm/day", "Precipitation anomaly", MAP, anomaly=True),
+        Variable(
+            "pr90", "mm/day", "Anomaly of daily precipitation's 90th centile", MAP, anomaly=True
+        ),
+    )
+    conventions: ClassVar = dict.fromkeys(
+        ("pr", "pr90"), Convention("kg m-2 s-1", (0, 1000), "mm/day (86400 times larger)")
+    )
+
+    def default_weights(self) -> dict[str, float]:
+        return {
+            f"{target.name}/{key}": weight
+            for target in self.targets
+            for key, weight in zip(AnnualMetric.terms, (1.0, 5.0), strict=True)
+        }
+
+    def metric_specs(self) -> list[MetricSpec]:
+        return [MetricSpec(key="score", title="Mean total NRMSE")] + [
+            MetricSpec(
+                key=f"{target.name}/{key}",
+                title=f"{_SHORT_NAMES.get(target.name, target.name)} {title}",
+                unit=target.unit if key == "rmse" else "",
+            )
+            for key, title in _TITLES.items()
+            for target in self.targets
+        ]
+
+    def metric(self, coordinates: Coordinates) -> AnnualMetric:
+        return AnnualMetric(coordinates, [target.name for target in self.targets], self.weights)
+
+    def sources(self, path: Path) -> _Folder:
+        card = self.card
+        hidden = self._experiments(*card.splits) - self._experiments("train", "validation")
+        return _Folder(path, card.id, hidden if card.hidden_targets else set())
+
+    def prepare(self, path: Path, options: PrepareOptions) -> None:
+        raise NotImplementedError
+
+    def kind(self, path: Path) -> DataKind:
+        folder = self.sources(path)
+        sources = [
+            folder.open(kind, experiment)
+            for experiment in sorted(self._experiments(*self.card.splits) | set(_PUBLISHED_YEARS))
+            for kind in ("inputs", "outputs")
+            if folder.find(kind, experiment)
+        ]
+        if any(STAND_IN_ATTRIBUTE in source.dataset.attrs for source in sources):
+            return "stand-in"
+        published = folder.find("outputs", "ssp245") and all(
+            self.has_shape(source, _PUBLISHED_YEARS.get(source.experiment, np.arange(0)))
+            for source in sources
+            if source.path.name.startswith("outputs")
+        )
+        return "published" if published else "custom"
+
+    def _experiments(self, *splits: str) -> set[str]:
+        return {name for split in splits for name in self.rules.experiments(split)}

@@ -1,0 +1,1 @@
+"""What the tasks that map forcings to climate fields have in common."""

@@ -1,0 +1,1 @@
+"""Monthly climate emulation: one store of scenarios, months and members."""
