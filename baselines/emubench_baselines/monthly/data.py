@@ -1,0 +1,67 @@
+"""A split of monthly maps, in memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import emubench
+from emubench.arrays import Array
+from emubench.errors import DataError
+
+
+@dataclass(frozen=True)
+class Months:
+    """The samples of one split."""
+
+    inputs: dict[str, Array]
+    members: dict[str, Array]
+    """Each target as (sample, member, lat, lon). Member 0 is the scored one."""
+    lat: Array
+    lon: Array
+
+    def __len__(self) -> int:
+        return len(self.month)
+
+    @property
+    def month(self) -> Array:
+        """Each sample's calendar month, counted from 0."""
+        return self.inputs["month"].astype(int) - 1
+
+    @property
+    def area(self) -> Array:
+        """Each cell's share of the globe."""
+        weights = np.outer(np.cos(np.deg2rad(self.lat)), np.ones(len(self.lon)))
+        return weights / weights.sum()
+
+    def targets(self, *, average: bool) -> dict[str, Array]:
+        """The mean of the members, which has less weather in it, or else the scored member."""
+        return {
+            name: values.mean(axis=1) if average else values[:, 0]
+            for name, values in self.members.items()
+        }
+
+
+def read_months(task: emubench.Task, name: str) -> Months:
+    """Read a split whole. Raises `DataError` if it cannot be trained on."""
+    split = task.split(name)
+    assert split.coordinates is not None
+    dataset = split.to_xarray()
+    inputs = {each.name: np.asarray(dataset[each.name], np.float32) for each in task.inputs}
+    members = {}
+    for target in task.targets:
+        values = dataset[target.name]
+        values = values if "member" in values.dims else values.expand_dims("member")
+        members[target.name] = np.asarray(values.transpose("sample", "member", ...), np.float32)
+    for variable, array in (inputs | members).items():
+        if count := np.count_nonzero(~(np.abs(array) < 1e19)):
+            raise DataError(
+                f"{task.data}: '{variable}' has {count:,} NaN, infinite or fill values in the "
+                f"{name} split. Repair the store, or fetch it again."
+            )
+    months = Months(inputs, members, split.coordinates.lat, split.coordinates.lon)
+    if name == "train" and len(set(months.month)) < 12:
+        raise DataError(
+            f"The train split of {task.id} lacks some calendar months, so it has no "
+            "climatology. Give it at least one whole year in the task card."
+        )
+    return months
