@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import NonNegativeInt, PositiveInt, StringConstraints
+import pydantic
 
 from emubench._typed_files import Strict, validate
 from emubench.arrays import Array, Arrays
@@ -22,6 +22,8 @@ from emubench.tasks.maps.field import Convention, Field, Source
 from emubench.tasks.maps.rules import SplitRules
 from emubench.tasks.maps.split import MapSplit, Sources
 from emubench.tasks.reader import Coordinates, Reader, Variable
+
+_Name = Annotated[str, pydantic.Field(pattern=r"^[A-Za-z]\w*$")]
 
 MAP = ("lat", "lon")
 STAND_IN_ATTRIBUTE = "emubench_stand_in"
@@ -40,9 +42,9 @@ MONTH = Variable("month", "", "Calendar month, 1 to 12", discrete=True)
 class Options(Strict):
     """A card's `[options]`."""
 
-    grid: tuple[PositiveInt, PositiveInt] | None = None
-    member: NonNegativeInt | Literal["mean"]
-    extra_targets: dict[Annotated[str, StringConstraints(pattern=r"^[A-Za-z]\w*$")], str] = {}
+    grid: tuple[pydantic.PositiveInt, pydantic.PositiveInt] | None = None
+    member: pydantic.NonNegativeInt | Literal["mean"]
+    extra_targets: dict[_Name, str] = pydantic.Field({})
     """The unit of each target that the layout does not know."""
 
 

@@ -21,7 +21,7 @@ _Month = Annotated[str, Field(pattern=r"^[0-9]{4}-(0[1-9]|1[0-2])$")]
 class Rule(Strict):
     """One `[splits.NAME]` table. Ranges include both ends."""
 
-    experiments: list[Annotated[str, Field(pattern=r"^\w[\w.+-]*$")]] = []
+    experiments: list[Annotated[str, Field(pattern=r"^\w[\w.+-]*$")]] = Field([])
     years: tuple[_Year, _Year] | None = None
     months: tuple[_Month, _Month] | None = None
     years_of_decade: list[Annotated[StrictInt, Field(ge=0, le=9)]] | None = Field(
