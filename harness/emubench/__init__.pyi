@@ -15,6 +15,10 @@ from .result import Result as Result
 from .statistics import compare as compare
 from .tasks.aerosol.tables import optics_table as optics_table
 from .tasks.aerosol.tables import with_optics_table as with_optics_table
+from .submission.checks import CheckReport as CheckReport
+from .submission.checks import check as check
+from .submission.package import pack as pack
+from .submission.starters import new_submission as new_submission
 from .tasks.preparation import prepare_data as prepare_data
 from .tasks.reader import Reader as Reader
 from .tasks.reader import Split as Split
@@ -27,5 +31,6 @@ from .worker.options import Limits as Limits
 from .worker.options import RunOptions as RunOptions
 
 __version__: str
-from .bundle import read_export as read_export
 from . import statistics as statistics
+from .bundle import read_export as read_export
+from .predictions.writing import predict as predict

@@ -30,7 +30,7 @@ _KEYS = {
     "python": (("entry",), "weights"),
     "torch": (("weights", "entry"), None),
     "keras": (("weights", "entry"), None),
-    "sklearn": (("weights",), "entry"),
+    "sklearn": (("weights", "entry"), None),
     "onnx": (("weights",), "entry"),
     "mlflow": (("weights",), "entry"),
 }
@@ -107,6 +107,8 @@ class ModelSection(Strict):
             raise ValueError(f"a {self.framework} model needs {' or '.join(map(repr, needed))}")
         if unused and getattr(self, unused):
             raise ValueError(f"a {self.framework} model does not use '{unused}'. Remove it")
+        if self.framework == "sklearn" and self.weights and self.entry:
+            raise ValueError("a sklearn model takes 'weights' or 'entry', not both")
         return self
 
 

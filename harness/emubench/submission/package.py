@@ -10,7 +10,6 @@ import lzma
 import os
 import shutil
 import stat
-import uuid
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
@@ -19,14 +18,13 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from emubench._storage import atomic_path, home
 from emubench.errors import SubmissionError, UsageError
 from emubench.submission import _mlflow_models
 from emubench.submission._contents import File, folder_files, zip_files
 from emubench.submission.manifest import MANIFEST, Manifest, read_manifest
 from emubench.worker.options import Limits
+from emubench.worker.scratch import scratch_folder
 
 _CHUNK_BYTES = 2**20
 _PROGRAM_STARTS = (b"#!", b"\x7fELF")
@@ -61,7 +59,7 @@ def pack(
     submission: str | os.PathLike[str],
     *,
     out: str | os.PathLike[str] | None = None,
-    limits: Limits = Limits(),  # noqa: B008
+    limits: Limits | None = None,
 ) -> Path:
     """Write a submission's reproducible zip, and return its path. This runs none of its code.
 
@@ -75,7 +73,7 @@ def pack(
     if target == source or (target.exists() and not _is_package(target)):
         raise UsageError(f"Packing would overwrite {target}. Choose another file with --out.")
     with _scratch() as scratch:
-        packed = _snapshot(str(source), scratch, limits, None, leave_out=target)
+        packed = _snapshot(str(source), scratch, limits or Limits(), None, leave_out=target)
         try:
             with atomic_path(target) as partial:
                 shutil.move(packed.archive, partial)
@@ -206,30 +204,14 @@ def _is_package(path: Path) -> bool:
 
 @contextmanager
 def _scratch() -> Iterator[Path]:
-    """A private folder, locked while in use, so that a later run can clear a killed one's."""
+    """A private folder. It is not in the temporary folder, which may be held in memory."""
     parent = home() / "snapshots"
-    folder = parent / uuid.uuid4().hex
-    lock = FileLock(folder.with_suffix(".lock"), thread_local=False)
-    try:
-        parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-        folder.mkdir(mode=0o700)
-    except OSError as cause:
-        raise UsageError(
-            f"Cannot write in {parent}: {cause.strerror}. Set EMUBENCH_HOME."
-        ) from None
-    try:
-        for other in parent.iterdir():
-            if other != folder and other.is_dir():
-                with suppress(Timeout, OSError), FileLock(other.with_suffix(".lock"), timeout=0):
-                    _remove(other)
-        yield folder
-    finally:
-        _remove(folder)
-        lock.release()
-
-
-def _remove(folder: Path) -> None:
-    shutil.rmtree(folder, ignore_errors=True)
-    with suppress(OSError):
-        folder.with_suffix(".lock").unlink()
+    with ExitStack() as stack:
+        try:
+            parent.mkdir(parents=True, exist_ok=True)
+            folder = stack.enter_context(scratch_folder(str(parent)))
+        except OSError as cause:
+            raise UsageError(
+                f"Cannot write in {parent}: {cause.strerror}. Set EMUBENCH_HOME."
+            ) from None
+        yield Path(folder)

@@ -5,7 +5,6 @@ A plugin's file runs as a module of this package, so it too can write `from . im
 
 from __future__ import annotations
 
-import os
 import random
 import sys
 from collections.abc import Mapping
@@ -50,8 +49,6 @@ class Model:
 def load_model(values: dict[str, Any]) -> Model:
     """Load a package, given the fields of `Spec` and the `adapter_file`."""
     spec = Spec.from_dict(values)
-    if spec.device == "cpu":
-        os.environ["CUDA_VISIBLE_DEVICES"] = ""
     file = Path(values["adapter_file"])
     if file.stem == spec.framework and Path(__file__).with_name(file.name).is_file():
         adapter = import_module(f".{spec.framework}", __name__)

@@ -32,7 +32,8 @@ def postprocess(spec: Spec, network: Network) -> Callable[[Any, Any], Any]:
     targets, names = spec.targets, network.output_names
 
     def name_outputs(outputs: Any, inputs: Any) -> Any:
-        if isinstance(outputs, Mapping):
+        # Plain Python has no convention but names; the runtime says so if they are missing.
+        if isinstance(outputs, Mapping) or spec.framework == "python":
             return outputs
         if hasattr(outputs, "_asdict"):
             return outputs._asdict()

@@ -23,12 +23,11 @@ INSTALL = "emubench[keras]"
 def load(spec: Spec) -> Network:
     """Load the model. Its outputs are copied to the host, which waits for the device."""
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    os.environ["TF_NUM_INTRAOP_THREADS"] = str(spec.threads)
+    # One operation at a time, or a branched network would use more threads than are recorded.
+    os.environ["TF_NUM_INTEROP_THREADS"] = "1"
     import tensorflow as tf
 
-    # One operation at a time, or a branched network would use more threads than are recorded.
-    tf.config.threading.set_intra_op_parallelism_threads(spec.threads)
-    tf.config.threading.set_inter_op_parallelism_threads(1)
     accelerator = ""
     if spec.device == "cuda":
         gpus = tf.config.list_physical_devices("GPU")
@@ -109,7 +108,7 @@ def _keras_network(model: Any, spec: Spec) -> Network:
     keyed = isinstance(structure, Mapping)
     tensors = getattr(model, "inputs", None) or ()
     names = list(structure or ()) if keyed else [t.name.partition(":")[0] for t in tensors]
-    call = _traced(lambda given: model(given, training=False), spec)
+    call = _traced(lambda given: model(given, training=False))
 
     def run(features: Any) -> Any:
         if names:
@@ -123,7 +122,7 @@ def _keras_network(model: Any, spec: Spec) -> Network:
     return Network(run, count_parameters(model), input_names=names, output_names=outputs)
 
 
-def _traced(call: Callable[[Any], Any], spec: Spec) -> Callable[[Any], Any]:
+def _traced(call: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Trace `call` once, for any batch size. `Model.predict` costs milliseconds on every call."""
     import tensorflow as tf
 
@@ -140,7 +139,7 @@ def _traced(call: Callable[[Any], Any], spec: Spec) -> Callable[[Any], Any]:
             return tf.function(as_lists).get_concrete_function(signature)
         except Exception:
             # Run eagerly, a faulty model shows its own error, and a merely untraceable one works.
-            spec.warnings.append("The Keras model cannot be traced, so it ran eagerly and slower.")
+            print("The Keras model cannot be traced, so it runs eagerly, which is slower.")
             return as_lists
 
     def run(features: Any) -> Any:

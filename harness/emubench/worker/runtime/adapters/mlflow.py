@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 from importlib import import_module
@@ -32,9 +31,6 @@ def load(spec: Spec) -> Network:
             f"{spec.weights} has no MLmodel file. Name the folder that MLflow wrote."
         )
     accelerator = gpu_name() if spec.device == "cuda" else ""
-    os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
-    os.environ["TF_NUM_INTRAOP_THREADS"] = str(spec.threads)
-    os.environ["TF_NUM_INTEROP_THREADS"] = "1"
     import mlflow.pyfunc
     import pandas as pd
 

@@ -1,4 +1,4 @@
-"""scikit-learn: an estimator saved by skops, joblib or pickle."""
+"""scikit-learn: an estimator saved by skops, joblib or pickle, or one that `entry` returns."""
 
 from __future__ import annotations
 
@@ -33,21 +33,22 @@ def load(spec: Spec) -> Network:
     import sklearn
     from threadpoolctl import threadpool_limits
 
+    source = spec.weights or spec.entry
     library, saved_by = f"scikit-learn {sklearn.__version__}", _saved_by(spec)
     with reading_weights(spec, library, saved_by), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        estimator = _read(spec)
+        estimator = spec.call_entry() if spec.entry else _read(spec)
     for warning in caught:
         if version := getattr(warning.message, "original_sklearn_version", None):
             saved_by = f"scikit-learn {version}"
     if not callable(getattr(estimator, "predict", None)):
         raise PackageFault(
-            f"{spec.weights} holds {type(estimator).__name__}, which has no method `predict`. "
-            "Save the fitted estimator itself."
+            f"{source} gives {type(estimator).__name__}, which has no method `predict`. "
+            "It must give the fitted estimator itself."
         )
     mismatch = ""
     if saved_by not in (None, library):
-        mismatch = f"{spec.weights} was saved by {saved_by}, but runs on {library}."
+        mismatch = f"{source} was saved by {saved_by}, but runs on {library}."
         spec.warnings.append(f"{mismatch} To use that version, {OTHER_PYTHON}.")
 
     threadpool_limits(spec.threads)
