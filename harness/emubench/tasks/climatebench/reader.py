@@ -5,14 +5,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from emubench.errors import MissingDataError
+from emubench.errors import MissingDataError, UsageError
 from emubench.metrics.maps import AnnualMetric
 from emubench.result import DataKind, MetricSpec
+from emubench.tasks.climatebench import preparation
 from emubench.tasks.containers import open_container
 from emubench.tasks.maps.field import Convention, Source
 from emubench.tasks.maps.reader import FORCINGS, MAP, STAND_IN_ATTRIBUTE, YEAR, MapReader
 from emubench.tasks.reader import Coordinates, PrepareOptions, Variable
 
+_BUILT_IN = "climatebench"
 _SUFFIXES = (".nc", ".nc4", ".zarr", ".h5", ".hdf5")
 _SHORT_NAMES = {"diurnal_temperature_range": "dtr"}
 _TITLES = {
@@ -21,7 +23,10 @@ _TITLES = {
     "nrmse_global": "global NRMSE",
     "rmse": "RMSE",
 }
-_PUBLISHED_YEARS = {"ssp245": np.arange(2015, 2101), "historical": np.arange(1850, 2015)}
+_PUBLISHED_YEARS = {
+    "historical": np.arange(1850, 2015),
+    **dict.fromkeys(("ssp126", "ssp245", "ssp370", "ssp585"), np.arange(2015, 2101)),
+}
 
 
 class _Folder:
@@ -48,6 +53,14 @@ class _Folder:
         if path not in self._opened:
             self._opened[path] = Source(open_container(path), path, experiment)
         return self._opened[path]
+
+    def missing(self, experiments: set[str]) -> list[str]:
+        return [
+            f"{kind}_{name}.nc"
+            for name in sorted(experiments)
+            for kind in ("inputs", "outputs")
+            if not self.find(kind, name) and not (kind == "outputs" and name in self._hidden)
+        ]
 
     def has(self, experiment: str) -> bool:
         return self.find("inputs", experiment) is not None
@@ -114,24 +127,62 @@ class ClimateBenchReader(MapReader):
         return _Folder(path, card.id, hidden if card.hidden_targets else set())
 
     def prepare(self, path: Path, options: PrepareOptions) -> None:
-        raise NotImplementedError
+        if path.is_file():
+            raise UsageError(f"{path} is a file. Give --data the folder that holds the files.")
+        if options.stand_in:
+            preparation.write_stand_in(path, options.size)
+            return
+        if options.size is not None:
+            raise UsageError("--size sets the grid of a stand-in. Add --stand-in, or leave it out.")
+        missing = self.sources(path).missing(self._experiments("train", "validation", "test"))
+        if not missing:
+            return
+        lacks = f"{path} lacks {', '.join(missing)}"
+        if self.card.id != _BUILT_IN:
+            raise MissingDataError(
+                f"{lacks}. Give --data the folder with the task's files. For the published "
+                f"ClimateBench files, run `emubench data prepare {_BUILT_IN}` first."
+            )
+        for file in preparation.data_files(path):
+            if not self._is_published(file):
+                raise MissingDataError(
+                    f"{lacks}, and its {file.name} is not a published ClimateBench file. Give "
+                    "--data an empty folder to download into, or write a task card for this data."
+                )
+        preparation.fetch_published(path, missing, self._verify)
 
     def kind(self, path: Path) -> DataKind:
         folder = self.sources(path)
-        sources = [
-            folder.open(kind, experiment)
+        files = [
+            file
             for experiment in sorted(self._experiments(*self.card.splits) | set(_PUBLISHED_YEARS))
             for kind in ("inputs", "outputs")
-            if folder.find(kind, experiment)
+            if (file := folder.find(kind, experiment))
         ]
-        if any(STAND_IN_ATTRIBUTE in source.dataset.attrs for source in sources):
+        if any(preparation.stand_in_label(file) for file in files):
             return "stand-in"
-        published = folder.find("outputs", "ssp245") and all(
-            self.has_shape(source, _PUBLISHED_YEARS.get(source.experiment, np.arange(0)))
-            for source in sources
-            if source.path.name.startswith("outputs")
-        )
+        published = folder.find("outputs", "ssp245") and all(map(self._is_published, files))
         return "published" if published else "custom"
+
+    def _is_published(self, file: Path) -> bool:
+        """Whether a file has the published variables, grid and years. No checksum is known."""
+        kind, _, experiment = file.stem.partition("_")
+        with open_container(file) as dataset:
+            variables = FORCINGS if kind == "inputs" else self.known_targets
+            if kind == "inputs" and experiment not in _PUBLISHED_YEARS:
+                variables = ()  # Some have no maps, and so no grid to check.
+            years = _PUBLISHED_YEARS.get(experiment, np.arange(0))
+            source = Source(dataset, file, experiment)
+            fits = not variables or self.fits(source, variables, years)
+            return fits and STAND_IN_ATTRIBUTE not in dataset.attrs
+
+    def _verify(self, file: Path) -> None:
+        """A downloaded file must open, and have its variables if the task uses it."""
+        kind, _, experiment = file.stem.partition("_")
+        with open_container(file) as dataset:
+            if experiment in self._experiments(*self.card.splits):
+                for variable in FORCINGS if kind == "inputs" else self.known_targets:
+                    Source(dataset, file, experiment).find(variable)
 
     def _experiments(self, *splits: str) -> set[str]:
         return {name for split in splits for name in self.rules.experiments(split)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal
@@ -133,21 +133,26 @@ class MapReader(Reader):
                 metrics={key: float(np.mean([row[key] for row in rows])) for key in rows[0]},
             )
 
-    def has_shape(self, source: Source, steps: Array, members: int | None = None) -> bool:
-        """Whether a source has every published target, on the published grid, at these steps."""
+    def fits(
+        self,
+        source: Source,
+        variables: Sequence[Variable],
+        steps: Array,
+        members: int | None = None,
+    ) -> bool:
+        """Whether a source has these variables and steps, on a grid of the published size."""
         try:
-            for variable in self.known_targets:
-                lat, lon = source.grid(variable)
-                field = Field(source, variable, (lat, lon), self.steps_per_year, is_target=True)
-                if (
-                    (lat.size, lon.size) != self.published_grid
-                    or not np.isin(steps, field.steps).all()
-                    or members not in (None, field.members)
-                ):
-                    return False
+            lat, lon = source.grid(variables[-1])
+            fields = [
+                Field(source, v, (lat, lon), self.steps_per_year, is_target=v in self.known_targets)
+                for v in variables
+            ]
         except DataError:
             return False
-        return True
+        return (lat.size, lon.size) == self.published_grid and all(
+            np.isin(steps, field.steps).all() and members in (None, field.members)
+            for field in fields
+        )
 
     def _on_grid(self, variable: Variable) -> Variable:
         return replace(variable, shape=self.grid) if variable.dims else variable

@@ -101,7 +101,7 @@ class MonthlyReader(MapReader):
         if sorted(store.experiments) != _PUBLISHED_EXPERIMENTS:
             return "custom"
         source = store.inputs(store.experiments[0])
-        published = self.has_shape(source, _PUBLISHED_MONTHS, _PUBLISHED_MEMBERS)
+        published = self.fits(source, self.known_targets, _PUBLISHED_MONTHS, _PUBLISHED_MEMBERS)
         return "published" if published else "custom"
 
 
