@@ -27,7 +27,9 @@ def is_web_page(head: bytes) -> bool:
     return head.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith((b"<!", b"<h", b"<?xml", b"<b"))
 
 
-def open_container(path: Path, *, error: type[EmubenchError] = DataError) -> xr.Dataset:
+def open_container(
+    path: Path, *, group: str | None = None, error: type[EmubenchError] = DataError
+) -> xr.Dataset:
     """Open a file or store lazily, with packing and fill values decoded but times left as stored.
 
     Raises `error` for a missing, empty, truncated or foreign file. Where `error` is `DataError`,
@@ -35,6 +37,7 @@ def open_container(path: Path, *, error: type[EmubenchError] = DataError) -> xr.
     """
     import xarray as xr
 
+    options = _LAZY | {"group": group}
     if not path.exists():
         raise (MissingDataError if error is DataError else error)(f"{path} does not exist.")
     with reading(path, error=error), warnings.catch_warnings():
@@ -43,7 +46,7 @@ def open_container(path: Path, *, error: type[EmubenchError] = DataError) -> xr.
             if not is_zarr(path):
                 raise error(f"{path} is a folder, but not a Zarr store.")
             # Consolidated metadata goes stale when a store is edited.
-            return _centred(xr.open_dataset(path, engine="zarr", consolidated=False, **_LAZY))
+            return _centred(xr.open_dataset(path, engine="zarr", consolidated=False, **options))
         with path.open("rb") as file:
             head = file.read(1024)
         if not head:
@@ -57,7 +60,7 @@ def open_container(path: Path, *, error: type[EmubenchError] = DataError) -> xr.
             _check_classic_length(path, version=head[3])
         elif b"\x89HDF" not in head:
             raise error(f"{path} is not a NetCDF, HDF5 or Zarr file. Unpack or convert it first.")
-        return _centred(_named(xr.open_dataset(path, engine="netcdf4", **_LAZY)))
+        return _centred(_named(xr.open_dataset(path, engine="netcdf4", **options)))
 
 
 @contextmanager
