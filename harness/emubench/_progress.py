@@ -8,9 +8,14 @@ from contextlib import contextmanager
 _SECONDS_BETWEEN_LINES = 15.0
 
 
+def plain(text: object) -> str:
+    """Text that is safe on a terminal: no control characters but line breaks and tabs."""
+    return "".join(c if c.isprintable() or c in "\n\t" else "?" for c in str(text))
+
+
 def notice(message: str) -> None:
     """Tell the user something that is not the command's output."""
-    print(message, file=sys.stderr, flush=True)
+    print(plain(message), file=sys.stderr, flush=True)
 
 
 @contextmanager

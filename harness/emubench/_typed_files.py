@@ -1,8 +1,9 @@
 """Reading the TOML files that people type, in whichever encoding their editor chose."""
 
 import codecs
+import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -30,12 +31,19 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_toml(path: Path, error: type[EmubenchError], label: str | None = None) -> dict[str, Any]:
-    """Parse a TOML file, raising `error` with the file's name (or `label`) and the cause."""
+def read_toml(
+    path: Path, error: type[EmubenchError], label: str | None = None, path_keys: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Parse a TOML file, raising `error` with the file's name (or `label`) and the cause.
+
+    In the values of `path_keys`, a backslash separates folders and is not an escape.
+    """
     label = label or str(path)
     try:
         raw = path.read_bytes()
         text = raw.decode(detect_encoding(raw))
+        for key in path_keys:
+            text = re.sub(rf'(\b{key}\s*=\s*)("[^"\r\n]*")', _forward_slashes, text)
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except OSError as cause:
         raise error(f"Cannot read {label}: {cause.strerror}.") from None
@@ -44,6 +52,10 @@ def read_toml(path: Path, error: type[EmubenchError], label: str | None = None) 
         raise error(f"{label}, line {line}: the text is not UTF-8. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as cause:
         raise error(f"{label} is not valid TOML: {cause}.") from None
+
+
+def _forward_slashes(assignment: re.Match[str]) -> str:
+    return assignment[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", assignment[2])
 
 
 def validate(

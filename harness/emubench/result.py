@@ -1,9 +1,9 @@
 """The record of one scoring. It stands alone: showing it needs neither the card nor the data."""
 
 from datetime import datetime
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 FORMAT_VERSION = 1
 
@@ -23,6 +23,10 @@ class MetricSpec(_Record):
     unit: str = ""
     direction: Literal["lower", "higher", "zero"] = "lower"
     precision: int = 4
+
+    def badness(self, value: float) -> float:
+        """The value on a scale where lower is always better."""
+        return {"lower": value, "higher": -value, "zero": abs(value)}[self.direction]
 
 
 class Published(_Record):
@@ -133,7 +137,7 @@ class Result(_Record):
     """One scoring. Metric keys start with the split, as in `test/tas/rmse`."""
 
     format_version: int = FORMAT_VERSION
-    id: str
+    id: str = Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")
     """Stays the same through export and import, unlike `run_id`."""
     run_id: str | None = None
     """The MLflow run; None if the store could not be reached."""
@@ -174,3 +178,9 @@ class Result(_Record):
     def score(self) -> float | None:
         """The primary metric on the test split."""
         return self.metrics.get(f"test/{self.task.primary}")
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints. It has either `metrics` or `error`."""
+        omitted = {"task", "replicates", "error" if self.status == "scored" else "metrics"}
+        head = {"status": self.status, "task": self.task.id, "task_version": self.task.version}
+        return head | self.model_dump(mode="json", exclude=omitted)

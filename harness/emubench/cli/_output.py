@@ -1,0 +1,91 @@
+"""Printing for people. Submitters' text never reaches the terminal as markup or control codes."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from emubench._progress import plain
+
+if TYPE_CHECKING:
+    from emubench.result import MetricSpec, Result
+
+_SHOWN_METRICS = 12
+
+
+def number(value: float | None, precision: int = 4) -> str:
+    """A value to so many significant digits."""
+    if value is None:
+        return "-"
+    return f"{value:.0f}" if value.is_integer() and abs(value) < 1e12 else f"{value:.{precision}g}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table. It is wrapped to fit a terminal, and never when piped."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for title in header:
+        grid.add_column(Text(title), overflow="fold")
+    for row in rows:
+        grid.add_row(*(Text(plain(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 400).print(grid)
+    print()
+
+
+def show_result(result: Result, *, everything: bool) -> None:
+    """Print a result: its headline figures, or with `everything` all that it records."""
+    from emubench.statistics import interval
+
+    submission, task = result.submission, result.task
+    marks = [f"{result.data.kind} data"]
+    marks += ["predictions only"] * submission.predictions_only
+    marks += ["not official"] * (not result.official)
+    marks += [f"withdrawn: {result.withdrawn}"] * (result.withdrawn is not None)
+    print(plain(f"{submission.name} on {task.id} ({'; '.join(marks)}): {result.status}\n"))
+    if result.status == "scored":
+        specs = sorted(task.metrics, key=lambda spec: spec.key != task.primary)
+        shown = specs if everything else specs[:_SHOWN_METRICS]
+        table(["Metric", *result.splits, "Unit"], (_metric_row(result, spec) for spec in shown))
+    elif everything:
+        print(plain(result.error), end="\n\n")
+
+    facts: dict[str, object] = {}
+    if bounds := interval(result):
+        facts["95% interval"] = f"{number(bounds[0])} to {number(bounds[1])} (test/{task.primary})"
+    facts["Not run"] = ", ".join(f"{name} (not on disk)" for name in result.not_run)
+    if timing := result.timing:
+        machine = timing.hardware
+        facts["Speed"] = (
+            f"{timing.samples_per_second:,.0f} samples/s; {timing.median_seconds:.3g} s "
+            f"(IQR {timing.iqr_seconds:.2g}) per batch of {timing.batch_size:,}"
+        )
+        facts["Load"] = f"{timing.load_seconds:.2f} s"
+        facts["Peak memory"] = f"{timing.peak_memory_bytes / 2**20:,.0f} MiB"
+        facts["Hardware"] = (
+            f"{machine.accelerator or machine.processor}, threads: {machine.threads}"
+        )
+    facts["Parameters"] = None if submission.parameters is None else f"{submission.parameters:,}"
+    facts["Isolation"] = result.isolation
+    facts["Run"] = result.run_id or "not stored yet"
+    if everything:
+        facts["Scored"] = f"{result.created:%Y-%m-%d %H:%M} UTC"
+        facts["Authors"] = ", ".join(submission.authors)
+        facts["Task version"] = task.version
+        facts["Data"] = result.data.fingerprint
+        facts["SHA-256"] = submission.sha256
+        facts["Versions"] = ", ".join(f"{name} {v}" for name, v in result.versions.items())
+        facts["Command"] = result.command
+        facts["Warnings"] = "\n".join(result.warnings)
+    for label, value in facts.items():
+        if value:
+            print(f"{label:<13} {plain(value)}")
+
+
+def _metric_row(result: Result, spec: MetricSpec) -> list[str]:
+    values = (result.metrics.get(f"{split}/{spec.key}") for split in result.splits)
+    return [spec.key, *(number(value, spec.precision) for value in values), spec.unit]

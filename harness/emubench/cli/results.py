@@ -1,0 +1,130 @@
+"""The commands about tracked results."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import emubench
+from emubench._progress import plain
+from emubench.cli._flags import Json
+from emubench.cli._output import number, show_result, table
+from emubench.errors import UsageError
+
+app = typer.Typer(help="List, show, withdraw, export and import results.", no_args_is_help=True)
+
+Run = Annotated[str, typer.Argument(help="A run id, the start of one, or an entry's name.")]
+OfTask = Annotated[str | None, typer.Option(help="Only this task's results.")]
+
+
+@app.command("list")
+def list_results(task: OfTask = None, as_json: Json = False) -> None:
+    """List the tracked results, oldest first."""
+    store = emubench.ResultStore()
+    results = store.results(_task_id(task))
+    if waiting := store.pending():
+        emubench.notice(f"Results not stored yet: {waiting}. Run `emubench results import`.")
+    if as_json:
+        print(json.dumps({"results": [result.summary() for result in results]}))
+        return
+    rows = []
+    for result in results:
+        state = "withdrawn" if result.withdrawn is not None else result.status
+        if state == "scored" and not result.official:
+            state = f"scored ({result.splits[0]} only)"
+        value = result.metrics.get(f"{result.splits[0]}/{result.task.primary}")
+        where = result.task.id, result.data.kind
+        when = f"{result.created:%Y-%m-%d %H:%M}"
+        run = (result.run_id or "")[:8]
+        rows.append((run, when, *where, result.submission.name, state, number(value)))
+    table(["Run", "UTC", "Task", "Data", "Name", "Status", "Score"], rows)
+    print(f"Store: {store.shown_uri}")
+
+
+@app.command()
+def show(run: Run, as_json: Json = False) -> None:
+    """Show all that one result records."""
+    result = emubench.ResultStore().get(run)
+    if as_json:
+        print(json.dumps(result.summary()))
+    else:
+        show_result(result, everything=True)
+
+
+@app.command()
+def withdraw(
+    run: Run, reason: Annotated[str, typer.Option(help="Why; it is kept with the result.")] = ""
+) -> None:
+    """Take a result off its board. It stays in the store."""
+    result = emubench.ResultStore().withdraw(run, reason)
+    print(plain(f"Withdrew {result.run_id} ({result.submission.name})."))
+
+
+@app.command()
+def export(
+    out: Annotated[Path, typer.Option(help="A .zip to create, or a folder to add to.")],
+    runs: Annotated[list[str] | None, typer.Argument(help="By default, every result.")] = None,
+    task: OfTask = None,
+    details: Annotated[bool, typer.Option(help="Include the arrays behind the figures.")] = True,
+    packages: Annotated[
+        bool, typer.Option("--packages", help="Include each package and its log.")
+    ] = False,
+) -> None:
+    """Write results to files, to publish them or move them to another store."""
+    store, wanted = emubench.ResultStore(), _task_id(task)
+    results = [store.get(run) for run in runs] if runs else store.results(wanted)
+    results = [result for result in results if wanted in (None, result.task.id)]
+    if not results:
+        raise UsageError("There is no such result to export. See `emubench results list`.")
+    store.export(results, out, details=details, packages=packages)
+    print(f"Results exported to {out}: {len(results)}")
+
+
+@app.command("import")
+def import_results(
+    paths: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Exports; by default, the results kept while the store was down."),
+    ] = None,
+) -> None:
+    """Store exported results. Those already there are not doubled."""
+    store = emubench.ResultStore()
+    stored = (
+        [r for path in paths for r in store.import_file(path)] if paths else store.import_file()
+    )
+    for result in stored:
+        print(plain(f"{result.run_id}  {result.task.id}  {result.submission.name}"))
+    print(f"Results imported: {len(stored)}")
+
+
+def compare(a: Run, b: Run, task: OfTask = None, as_json: Json = False) -> None:
+    """Test whether two results of one board really differ."""
+    store, wanted = emubench.ResultStore(), _task_id(task)
+    first, second = store.get(a, task=wanted), store.get(b, task=wanted)
+    test = emubench.compare(first, second)
+    if as_json:
+        about = {"a": first.run_id, "b": second.run_id, "data_kind": first.data.kind}
+        print(json.dumps(about | vars(test)))
+        return
+    info = first.task
+    print(f"{info.id} ({first.data.kind} data), test/{info.primary}\n")
+    rows = []
+    for result in (first, second):
+        span = " to ".join(map(number, emubench.statistics.interval(result) or ()))
+        rows.append((result.submission.name, (result.run_id or "")[:8], number(result.score), span))
+    rows.append(("difference", "", number(test.difference), f"{test.low:.4g} to {test.high:.4g}"))
+    table(["Entry", "Run", "Score", "95% interval"], rows)
+    if test.p_value > emubench.statistics.ALPHA:
+        print(f"The two cannot be told apart (paired test, p = {test.p_value:.2g}).")
+    else:
+        spec = next(spec for spec in info.metrics if spec.key == info.primary)
+        best = min((first, second), key=lambda result: spec.badness(result.score or 0.0))
+        print(plain(f"{best.submission.name} is better (paired test, p = {test.p_value:.2g})."))
+
+
+def _task_id(task: str | None) -> str | None:
+    """Results may belong to a task whose card is not here, so a bare id is taken as it is."""
+    if task is None or not (task.endswith(".toml") or Path(task, "task.toml").is_file()):
+        return task
+    return emubench.load_task(task).id

@@ -1,0 +1,1 @@
+"""Prediction files, which take the model's place in the pipeline."""

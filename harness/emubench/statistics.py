@@ -1,0 +1,145 @@
+"""Intervals and paired tests for primary scores. docs/statistics.md gives the reasoning.
+
+Each result stores its score with one block of the test split left out at a time. The blocks are
+the same for every entry of a board, so comparing needs neither a rerun nor the targets.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from emubench.arrays import Array
+from emubench.errors import DataError, UsageError
+from emubench.metrics.metric import Metric, Sums
+from emubench.result import Replicates, Result
+
+__all__ = ["Comparison", "compare", "interval", "mean_interval", "tied_with_leader"]
+
+ALPHA = 0.05
+_MIN_BLOCKS = 3
+_INDEPENDENT, _SERIAL = "jackknife", "serial-jackknife"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The first primary score minus the second, its 95% interval, and a two-sided p-value."""
+
+    difference: float
+    low: float
+    high: float
+    p_value: float
+
+
+def finite_scores(metric: Metric, sums: Sums, split: str) -> dict[str, float]:
+    """The metric's scores. MLflow would store NaN as 0, so an undefined one is an error."""
+    scores = {key: float(value) for key, value in metric.scores(sums).items()}
+    if undefined := [key for key, value in scores.items() if not math.isfinite(value)]:
+        raise DataError(
+            f"On the split '{split}', {', '.join(undefined)} is undefined. The targets may "
+            "average to zero, or hold no point that this metric scores."
+        )
+    return scores
+
+
+def jackknife(metric: Metric, sums: Sums, key: str) -> Replicates | None:
+    """The score `key` without each block in turn, or None if there are too few blocks."""
+    if metric.blocks < _MIN_BLOCKS:
+        return None
+    values = [float(metric.scores(sums, weights)[key]) for weights in 1 - np.eye(metric.blocks)]
+    if not all(map(math.isfinite, values)):
+        return None
+    method = _SERIAL if metric.serial else _INDEPENDENT
+    return Replicates(method=method, blocks=metric.blocks, values=values)
+
+
+def interval(result: Result) -> tuple[float, float] | None:
+    """The 95% interval of the primary score, or None if the result has no replicates."""
+    return mean_interval([result])
+
+
+def mean_interval(results: Sequence[Result]) -> tuple[float, float] | None:
+    """The 95% interval of the mean primary score over seeds, with their spread included."""
+    estimate = _contrast(results, [])
+    if estimate is None:
+        return None
+    task = results[0].task
+    signed = any(spec.key == task.primary and spec.direction != "lower" for spec in task.metrics)
+    floor = -math.inf if signed or estimate.difference < 0 else 0.0
+    return max(estimate.low, floor), estimate.high
+
+
+def compare(a: Result, b: Result) -> Comparison:
+    """A paired test of two results. Raises `UsageError` if they cannot be compared."""
+    for result in (a, b):
+        if result.score is None:
+            raise UsageError(f"'{result.submission.name}' has no score on the test split.")
+    if a.board != b.board:
+        raise UsageError(
+            f"'{a.submission.name}' and '{b.submission.name}' are on different boards: their "
+            "task, its version or the scored data differ. Score both on the same data."
+        )
+    if (comparison := _contrast([a], [b])) is None:
+        raise UsageError(f"A test needs at least {_MIN_BLOCKS} blocks in the test split.")
+    return comparison
+
+
+def tied_with_leader(rows: Sequence[Sequence[Result]]) -> list[bool | None]:
+    """For each row of seeds, whether it cannot be told from `rows[0]`; None if unknown.
+
+    Holm's method holds the error rate at 5% over all the comparisons of the board.
+    """
+    if not rows:
+        return []
+    tests = {index: _contrast(row, rows[0]) for index, row in enumerate(rows) if index}
+    p_values = {index: test.p_value for index, test in tests.items() if test}
+    tied: list[bool | None] = [True, *(True if test else None for test in tests.values())]
+    for rank, index in enumerate(sorted(p_values, key=p_values.__getitem__)):
+        if p_values[index] * (len(p_values) - rank) > ALPHA:
+            break
+        tied[index] = False
+    return tied
+
+
+def estimate(
+    value: float, replicates: Array, serial: bool, seeds: Sequence[Array] = ()
+) -> Comparison:
+    """A t-interval and test for `value`, from its jackknife replicates and groups of seeds."""
+    from scipy import fft, special
+
+    blocks = len(replicates)
+    # Cosine coefficients of the pseudo-values. With all of them this is the usual jackknife.
+    # With only the slow ones it allows for correlation between neighbouring blocks.
+    kept = min(blocks - 1, round(0.75 * blocks ** (2 / 3))) if serial else blocks - 1
+    cosines = fft.dct((blocks - 1) * (replicates - replicates[0]), norm="ortho")[1 : kept + 1]
+    parts = [(float(np.mean(cosines**2)) / blocks, kept)]
+    parts += [(float(np.var(s, ddof=1)) / len(s), len(s) - 1) for s in seeds if len(s) > 1]
+    variance = sum(part for part, _ in parts)
+    if variance == 0:
+        return Comparison(value, value, value, float(value == 0))
+    freedom = 1 / sum((part / variance) ** 2 / count for part, count in parts)
+    error = math.sqrt(variance)
+    half = float(special.stdtrit(freedom, 1 - ALPHA / 2)) * error
+    p_value = 2 * float(special.stdtr(freedom, -abs(value) / error))
+    return Comparison(value, value - half, value + half, p_value)
+
+
+def _contrast(row: Sequence[Result], other: Sequence[Result]) -> Comparison | None:
+    """The mean of `row` minus the mean of `other`, which may be empty."""
+    schemes = {
+        (r.replicates.method, len(r.replicates.values))
+        if r.replicates and r.score is not None
+        else None
+        for r in (*row, *other)
+    }
+    if len(schemes) != 1 or (scheme := schemes.pop()) is None or scheme[1] < _MIN_BLOCKS:
+        return None
+    groups = [
+        np.array([[r.score, *r.replicates.values] for r in group if r.replicates])
+        for group in (row, other)
+        if group
+    ]
+    means = [group.mean(axis=0) for group in groups]
+    values = means[0] - means[1] if other else means[0]
+    return estimate(float(values[0]), values[1:], scheme[0] == _SERIAL, [g[:, 0] for g in groups])

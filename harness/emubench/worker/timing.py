@@ -1,0 +1,98 @@
+"""The timing passes. The evaluator holds the clock, and no sample is shown twice."""
+
+import itertools
+import os
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from emubench.arrays import Array, Arrays
+from emubench.result import BatchTiming, Hardware
+from emubench.tasks.reader import History, Split
+from emubench.tasks.task import Task
+
+WARM_UP_PASSES = 2
+TIMED_PASSES = 10
+
+# Eight float32 steps: enough to change every non-zero value, too little to change the work.
+_NUDGE = 2.0**-20
+
+
+class FreshBatches:
+    """Input batches from a split. Once it is used up, it comes round again slightly scaled.
+
+    A model that remembers its answers therefore gains nothing, even on a split of one batch.
+    """
+
+    def __init__(self, task: Task, split: Split, history: History) -> None:
+        self._task, self._split, self._history = task, split, history
+        self._ends = list(itertools.accumulate(split.segments))
+        self._position = 0
+        self._round = 0
+        self.first = 0
+        """Where in the split the latest batch starts."""
+
+    def possible_size(self, wanted: int) -> int:
+        """A batch of a time series cannot be longer than its longest run of steps."""
+        return min(wanted, max(self._split.segments)) if self._task.reader.time_series else wanted
+
+    def take(self, size: int) -> Arrays:
+        """The next `size` samples."""
+        starts, pieces = zip(*self._pieces(size), strict=True)
+        self.first = starts[0]
+        if len(pieces) == 1:
+            return pieces[0]
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+    def _pieces(self, size: int) -> Iterator[tuple[int, dict[str, Array]]]:
+        while size:
+            if self._position == self._split.size:
+                self._position, self._round = 0, self._round + 1
+            start = self._position
+            self._position = min(start + size, next(end for end in self._ends if end > start))
+            if self._task.reader.time_series and self._position - start < size:
+                continue
+            size -= self._position - start
+            inputs = dict(self._split.inputs(start, self._position, self._history))
+            for variable in self._task.inputs:
+                if self._round and not variable.discrete:
+                    scale = np.float32(1 - _NUDGE * self._round)
+                    inputs[variable.name] = inputs[variable.name] * scale
+            yield start, inputs
+
+
+def time_batches(
+    run: Callable[[Arrays, int], float], batches: FreshBatches, size: int
+) -> BatchTiming:
+    """Time `run`, which predicts a batch of the given size and returns the seconds it took."""
+    passes = [run(batches.take(size), size) for _ in range(WARM_UP_PASSES + TIMED_PASSES)]
+    low, median, high = np.percentile(passes[WARM_UP_PASSES:], [25, 50, 75])
+    return BatchTiming(
+        batch_size=size,
+        passes=TIMED_PASSES,
+        median_seconds=median,
+        iqr_seconds=high - low,
+        samples_per_second=size / median,
+    )
+
+
+def describe_hardware(device: str, accelerator: str, threads: int) -> Hardware:
+    """This machine, as a result records it."""
+    processor = platform.processor() or platform.machine()
+    with suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                processor = line.partition(":")[2].strip()
+                break
+    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    return Hardware(
+        processor=processor,
+        cores=len(usable) if usable else os.cpu_count() or 1,
+        threads=threads,
+        device=device,
+        accelerator=accelerator,
+        system=f"{platform.system()} {platform.machine()}",
+    )
