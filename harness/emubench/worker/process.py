@@ -102,6 +102,10 @@ class ModelProcess:
         self._supervisor.stop()
         self._shared.release()
 
+    def interrupt(self) -> None:
+        """Kill the model from another thread, so that a call in progress fails at once."""
+        self._supervisor.interrupt()
+
     def predict(self, inputs: Arrays) -> Prediction:
         """Run the model on one batch. The clock covers its call, not the copying around it."""
         if self._failure is not None:

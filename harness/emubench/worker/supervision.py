@@ -108,6 +108,12 @@ class Supervisor:
         data = os.pread(descriptor, os.fstat(descriptor).st_size, 0)
         return plain_text(data.decode(errors="replace"))
 
+    def interrupt(self) -> None:
+        """Have the command killed, without waiting. Any thread may call this."""
+        if self._process is not None:
+            with suppress(OSError):
+                self._control.connection.shutdown(socket.SHUT_RDWR)
+
     def stop(self) -> None:
         """End the command and all that it started, and wait until they are gone."""
         if self._process is None:
