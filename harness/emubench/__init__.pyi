@@ -34,3 +34,4 @@ __version__: str
 from . import statistics as statistics
 from .bundle import read_export as read_export
 from .predictions.writing import predict as predict
+from .cluster import connect_cluster as connect_cluster
