@@ -1,0 +1,1 @@
+from .site import build_site as build_site

@@ -1,0 +1,221 @@
+// A board's state: it lives in the address, and decides what the table and the plots show.
+"use strict";
+
+(() => {
+  const { html, byId, format, charts } = emubench;
+  const data = JSON.parse(byId("board-data").textContent);
+  const form = byId("controls");
+  const controls = form.elements;
+  const metrics = new Map(data.metrics.map((metric, index) => [metric.key, { index, metric }]));
+  const primary = data.metrics[0];
+  const names = new Intl.Collator("en", { numeric: true });
+  const folded = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
+  for (const row of data.rows) row.words = folded(`${row.name} ${row.framework} ${row.text}`);
+
+  function offer(name, choices) {
+    controls[name].append(...choices.map(([value, label]) => html("option", { value }, label ?? value)));
+    controls[name].closest("label").hidden = controls[name].length < 2;
+  }
+
+  const groups = new Map([["main", data.headline]]);
+  if (data.headline.length < data.metrics.length - 1) {
+    for (const [measure, keys] of Object.entries(data.measures)) groups.set(`/${measure}`, keys);
+    groups.set("all", [...metrics.keys()]);
+  }
+  const groupName = (id) => ({ main: "Main metrics", all: "All metrics" })[id] ?? id.slice(1);
+  offer("framework", [...new Set(data.rows.map((row) => row.framework))].sort().map((name) => [name]));
+  offer("metric", data.metrics.map(({ key, title }) => [key, title]));
+  offer("split", data.splits.map((split) => [split]));
+  offer("columns", [...groups.keys()].map((id) => [id, groupName(id)]));
+  offer("hardware", data.machines.map(({ id, name }) => [id, name]));
+
+  // Besides the metric that ranks, the table sorts by these. Rows without a value come last.
+  const SORTS = new Map([
+    [":name", (row) => row.name],
+    [":parameters", (row) => row.parameters],
+    [":speed", (row) => (row.machine === controls.hardware.value ? -row.speed : null)],
+  ]);
+  const fields = [...controls].filter((control) => control.name);
+  const initial = (field) => field.options?.[0]?.value ?? "";
+  const order = { sort: "", reversed: false };
+
+  function readAddress() {
+    const given = new URLSearchParams(location.search);
+    for (const field of fields) {
+      field.value = given.get(field.name) ?? initial(field);
+      if (field.selectedIndex === -1) field.value = initial(field);
+    }
+    order.sort = SORTS.has(`:${given.get("sort")}`) ? `:${given.get("sort")}` : "";
+    order.reversed = given.get("order") === "reversed";
+  }
+
+  function writeAddress() {
+    const changed = fields.filter((field) => field.value !== initial(field));
+    const query = new URLSearchParams(changed.map((field) => [field.name, field.value]));
+    if (order.sort) query.set("sort", order.sort.slice(1));
+    if (order.reversed) query.set("order", "reversed");
+    const address = new URL(location.href);
+    address.search = query;
+    history.replaceState(null, "", address);
+  }
+
+  const loss = (mean, { direction }) => ({ lower: mean, higher: -mean, zero: Math.abs(mean) })[direction];
+
+  function valueOf(row, metric, split) {
+    const stored = row.values[split][metrics.get(metric.key).index];
+    if (stored == null) return null;
+    if (!Array.isArray(stored)) return { mean: stored, loss: loss(stored, metric) };
+    return { mean: stored[0], sd: stored[1], loss: stored[2] };
+  }
+
+  function sorted(rows, keyOf, reversed) {
+    const keyed = rows.map((row) => [keyOf(row), row]);
+    const known = keyed.filter(([key]) => key != null);
+    known.sort(([a], [b]) => (reversed ? -1 : 1) * (typeof a === "string" ? names.compare(a, b) : a - b));
+    return [...known, ...keyed.filter(([key]) => key == null)].map(([, row]) => row);
+  }
+
+  function matching(rows) {
+    const terms = folded(controls.q.value).split(/\s+/);
+    const [framework, size] = [controls.framework.value, controls.size.value];
+    return rows.filter((row) =>
+      terms.every((term) => row.words.includes(term))
+      && (!framework || row.framework === framework)
+      && (!size || (row.parameters != null && row.parameters <= Number(size))));
+  }
+
+  function currentView() {
+    const [split, hardware] = [controls.split.value, controls.hardware.value];
+    const { metric } = metrics.get(controls.metric.value);
+    const value = (row, which) => valueOf(row, which, split);
+    const lossOf = (row) => value(row, metric)?.loss;
+
+    // Ranks are among all entries: a filter does not promote anyone.
+    const standing = sorted(data.rows, lossOf, false);
+    const ranks = new Map();
+    standing.forEach((row, index) => {
+      const above = standing[index - 1];
+      if (lossOf(row) == null) return;
+      ranks.set(row, above && lossOf(above) === lossOf(row) ? ranks.get(above) : index + 1);
+    });
+
+    const keys = [primary.key, ...groups.get(controls.columns.value)];
+    if (!keys.includes(metric.key)) keys.splice(1, 0, metric.key);
+    const columns = [...new Set(keys)].map((key) => metrics.get(key).metric);
+    const matches = matching(standing);
+    const largestFirst = order.sort ? order.sort === ":speed" : metric.direction === "higher";
+    return {
+      split, hardware, metric, value, ranks, columns, matches,
+      rows: sorted(matches, SORTS.get(order.sort) ?? lossOf, order.reversed),
+      sort: order.sort || metric.key,
+      reversed: order.reversed,
+      ascending: largestFirst === order.reversed,
+      official: metric === primary && split === "test",
+      layout: JSON.stringify([keys, split, hardware]),
+      references: (which) => data.references.flatMap((reference) => {
+        const score = reference.metrics[`${split}/${which.key}`];
+        return score == null ? [] : [{ ...reference, value: score, loss: loss(score, which) }];
+      }),
+    };
+  }
+
+  const COSTS = {
+    speed: { label: "Samples per second", format: format.count, lack: "a timing on this hardware" },
+    parameters: { label: "Parameters", format: format.count, lack: "a count of parameters" },
+    bytes: { label: "Package size", format: (v) => `${format.count(v)}B`.replace(/^([\d.]+)B/, "$1 B"), lack: "a package" },
+  };
+
+  function costPlot(view, name, eligible, note) {
+    const [cost, { metric }] = [COSTS[name], view];
+    const height = (value) => (metric.direction === "zero" ? value.loss : value.mean ?? value.value);
+    const points = view.matches
+      .filter((row) => row[name] != null && eligible(row) && view.value(row, metric))
+      .map((row) => {
+        const value = view.value(row, metric);
+        return {
+          name: row.name, href: row.href, x: row[name], y: height(value), loss: value.loss,
+          cost: name === "speed" ? -row[name] : row[name],
+          interval: view.official && metric.direction !== "zero" ? row.interval : null,
+          tip: () => [
+            `${metric.title}: ${format.number(value.mean, metric.precision)} ${metric.unit}`,
+            `${cost.label}: ${cost.format(row[name])}`,
+          ],
+        };
+      });
+    const left = view.matches.length - points.length;
+    const omitted = left && `${format.number(left)} without ${cost.lack} or this score ${left === 1 ? "is" : "are"} left out.`;
+    const title = format.label(metric.direction === "zero" ? `|${metric.title}|` : metric.title, metric.unit);
+    return (width) => {
+      if (!view.matches.length) return [charts.nothing("No entry matches.")];
+      if (!points.length) return [charts.nothing(`No entry here has ${cost.lack}.`)];
+      const plot = emubench.pareto.draw(width, {
+        points,
+        references: view.references(metric).map((r) => ({ name: r.name, value: height(r) })),
+        title: `${title} against ${cost.label.toLowerCase()}`,
+        x: cost,
+        y: { label: view.split === "test" ? title : `${title}, ${view.split}` },
+        moreIsCheaper: name === "speed",
+        higherIsBetter: metric.direction === "higher",
+      });
+      return [...plot, charts.caption([note, omitted].filter(Boolean).join(" "))];
+    };
+  }
+
+  const showTable = emubench.table(byId("ranking"), data, sortBy);
+  const [showSpeed, showSize] = ["speed-plot", "size-plot"].map((id) => charts.canvas(byId(id)));
+  const showShift = byId("shift") && charts.canvas(byId("shift"));
+  let plotted = null;
+
+  function showPlots(view) {
+    const state = JSON.stringify(fields.map((field) => field.name !== "columns" && field.value));
+    if (state === plotted) return;
+    plotted = state;
+    const machine = data.machines.find(({ id }) => id === view.hardware);
+    showSpeed(costPlot(view, "speed", (row) => row.machine === view.hardware, `On ${machine?.name}.`));
+    // The size of a file of predictions says nothing about the model that made it.
+    const modelled = (row) => controls.cost.value !== "bytes" || row.framework !== "predictions";
+    showSize(costPlot(view, controls.cost.value, modelled));
+    if (!showShift) return;
+    const [splits, { metric }] = [["test", ...data.ood], view];
+    const entries = view.matches.map((row) => ({
+      name: row.name, href: row.href, values: splits.map((split) => valueOf(row, metric, split)?.mean),
+    }));
+    byId("shift-title").textContent = format.label(metric.title, metric.unit);
+    showShift((width) => emubench.shift.draw(width, { entries, splits, metric }));
+  }
+
+  function update() {
+    const view = currentView();
+    showTable(view);
+    const [shown, all] = [view.rows.length, data.rows.length];
+    const count = `${shown < all ? `${format.number(shown)} of ` : ""}${format.number(all)}`;
+    byId("status").textContent = `${count} ${all === 1 ? "entry" : "entries"}, `
+      + `ranked by ${view.metric.title} on the ${view.split} split of ${data.kind} data`;
+    byId("nothing").hidden = shown > 0;
+    writeAddress();
+    showPlots(view);
+  }
+
+  function sortBy(key) {
+    order.reversed = key === (order.sort || controls.metric.value) && !order.reversed;
+    order.sort = SORTS.has(key) ? key : "";
+    if (!order.sort) controls.metric.value = key;
+    update();
+  }
+
+  for (const field of fields) {
+    field.addEventListener("input", () => {
+      if (field === controls.metric) Object.assign(order, { sort: "", reversed: false });
+      update();
+    });
+  }
+  form.addEventListener("submit", (event) => event.preventDefault());
+  byId("nothing").querySelector("button").addEventListener("click", () => {
+    for (const name of ["q", "framework", "size"]) controls[name].value = "";
+    controls.q.focus();
+    update();
+  });
+  emubench.copies(byId("copy-link"), () => location.href);
+  readAddress();
+  update();
+})();

@@ -1,0 +1,37 @@
+// Numbers as text. `number`, `count` and `size` mirror formats.py.
+"use strict";
+
+emubench.format = (() => {
+  const grouped = (text) => text.replace(/\d+/, (whole) => whole.replace(/\B(?=(\d{3})+$)/g, ","));
+
+  function number(value, digits = 4) {
+    if (Number.isInteger(value) && Math.abs(value) < 1e9) return grouped(String(value));
+    const [mantissa, power] = value.toExponential(digits - 1).split("e");
+    if (power < -2 || power >= 9) return `${mantissa}e${Number(power)}`;
+    return grouped(value.toFixed(Math.max(digits - 1 - power, 0)));
+  }
+
+  const scaled = (step, suffixes) => (value) => {
+    const at = (power) => Number((value / step ** power).toPrecision(3));
+    let power = 0;
+    while (at(power) >= 1000 && power < suffixes.length - 1) power += 1;
+    return `${at(power)} ${suffixes[power]}`.trim();
+  };
+
+  // As short as it can be, for an axis.
+  function tick(value) {
+    const clean = Number(value.toPrecision(10));
+    const plain = clean === 0 || (Math.abs(clean) >= 1e-3 && Math.abs(clean) < 1e5);
+    return (plain ? String(clean) : clean.toExponential().replace("+", "")).replace(/^-/, "−");
+  }
+
+  return {
+    number,
+    tick,
+    count: scaled(1000, ["", "k", "M", "G", "T"]),
+    size: scaled(1024, ["B", "KiB", "MiB", "GiB", "TiB"]),
+    label: (title, unit) => (unit ? `${title} (${unit})` : title),
+    shorten: (text, length) => (text.length > length ? `${text.slice(0, length - 1)}…` : text),
+    directions: { lower: "lower is better", higher: "higher is better", zero: "nearer 0 is better" },
+  };
+})();

@@ -1,0 +1,119 @@
+// Accuracy against a cost, with the Pareto front.
+"use strict";
+
+emubench.pareto = (() => {
+  const { svg, format, charts } = emubench;
+  const MOST_LABELS = 24;
+
+  // The points that no other matches in both cost and loss while beating it in one.
+  function front(points) {
+    const best = [];
+    for (const point of points.toSorted((a, b) => a.cost - b.cost || a.loss - b.loss)) {
+      const last = best.at(-1);
+      const twin = last && point.loss === last.loss && point.cost === last.cost;
+      if (!last || twin || point.loss < last.loss) best.push(point);
+    }
+    return best;
+  }
+
+  const overlap = (a, b) =>
+    a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+  const around = (x, y, dx, dy) => ({ left: x - dx, right: x + dx, top: y - dy, bottom: y + dy });
+
+  // The first free place for a label, near its point if possible. Without one it is left out.
+  function freePlace(point, width, taken, box) {
+    for (const reach of [9, 20, 34]) {
+      for (const [dx, dy] of [[1, 0], [-1, 0], [0, -1], [0, 1], [1, -1], [-1, 1], [-1, -1], [1, 1]]) {
+        const step = dx && dy ? reach * 0.75 : reach;
+        const [x, y] = [point.px + dx * (step + width / 2), point.py + dy * (step + 7)];
+        const place = around(x, y, width / 2 + 2, 7.5);
+        const inside = place.left >= box.left && place.right <= box.right + 12
+          && place.top >= box.top - 8 && place.bottom <= box.bottom;
+        if (inside && !taken.some((other) => overlap(place, other))) {
+          const stem = reach > 9 && [point.px + dx * step, point.py + dy * step];
+          return { ...place, x, y, stem };
+        }
+      }
+    }
+    return null;
+  }
+
+  function label({ root, box }, points, best, taken) {
+    // In a crowd, only the front is named, and its names may cover other points.
+    const crowded = points.length > 3 * MOST_LABELS;
+    const others = crowded ? [] : points.filter((point) => !best.has(point));
+    const candidates = [...best, ...others];
+    taken.push(...candidates.map((point) => around(point.px, point.py, 6, 6)));
+    for (const point of candidates.slice(0, MOST_LABELS)) {
+      const [name, strong] = [format.shorten(point.name, 26), best.has(point)];
+      const place = freePlace(point, charts.textWidth(name, strong ? 600 : 400), taken, box);
+      if (!place) continue;
+      taken.push(place);
+      if (place.stem) root.append(charts.line("whisker", point.px, point.py, ...place.stem));
+      root.append(charts.text(place.x, place.y, "middle", name, strong ? "name best" : "name"));
+    }
+  }
+
+  function drawReferences({ root, box, y }, references) {
+    const taken = [];
+    for (const { name, value } of references) {
+      root.append(charts.line("reference", box.left, y(value), box.right, y(value)));
+      const shown = format.shorten(name, Math.floor((box.right - box.left) / 7));
+      const half = charts.textWidth(shown) / 2;
+      for (const middle of [y(value) - 9, y(value) + 9]) {
+        const place = around(box.right - half, middle, half, 8);
+        if (taken.some((other) => overlap(place, other))) continue;
+        taken.push(place);
+        root.append(charts.text(box.right, middle, "end", shown, "reference-name"));
+        break;
+      }
+    }
+    return taken;
+  }
+
+  // A point has `name`, `href`, `x`, `y`, `cost`, `loss`, `tip` and perhaps `interval`.
+  function draw(width, { points, references, x, y, title, moreIsCheaper, higherIsBetter }) {
+    const heights = [...points.map((point) => point.y), ...references.map(({ value }) => value)];
+    const chart = charts.frame({
+      width,
+      height: width < 480 ? 320 : 370,
+      title,
+      role: "group",
+      x: { ...x, log: "auto", values: points.map((point) => point.x) },
+      y: { ...y, log: "auto", values: heights },
+    });
+    const { root, box } = chart;
+    const placed = points.map((point) => ({ ...point, px: chart.x(point.x), py: chart.y(point.y) }));
+    const ordered = front(placed);
+    const best = new Set(ordered);
+
+    const costly = moreIsCheaper ? box.left : box.right;
+    const worst = higherIsBetter ? box.bottom : box.top;
+    const steps = ordered.flatMap(({ px, py }, i) => [[px, py], [ordered[i + 1]?.px ?? costly, py]]);
+    root.append(
+      svg("path", { class: "beaten", d: charts.path([[ordered[0].px, worst], ...steps, [costly, worst]]) }),
+      svg("path", { class: "front", d: charts.path(steps) }),
+    );
+    const within = (value) => Math.min(box.bottom, Math.max(box.top, chart.y(value)));
+    for (const { px, interval } of placed.length > 3 * MOST_LABELS ? ordered : placed) {
+      if (interval) root.append(charts.line("whisker", px, within(interval[0]), px, within(interval[1])));
+    }
+    label(chart, placed, best, drawReferences(chart, references));
+
+    for (const point of [...placed.filter((point) => !best.has(point)), ...ordered]) {
+      const strong = best.has(point);
+      const dot = svg("circle", {
+        class: strong ? "dot best" : "dot", cx: point.px, cy: point.py, r: strong ? 6 : 4,
+      });
+      // The table links every entry, so the keyboard need stop only at the front.
+      const link = svg("a", {
+        href: point.href, tabindex: strong ? 0 : -1, "aria-label": point.name,
+      }, dot);
+      charts.tooltip(link, () => [point.name, ...point.tip(), strong && "On the Pareto front"]);
+      root.append(link);
+    }
+    return [root, charts.legend([["dot", "best", "Pareto front"], ["dot", "", "Other entries"]])];
+  }
+
+  return { draw };
+})();

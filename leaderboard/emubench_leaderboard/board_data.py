@@ -1,0 +1,67 @@
+"""What a board's scripts need to sort, filter and plot, as plain JSON values."""
+
+from collections import Counter
+from typing import Any
+
+from . import formats
+from .columns import by_measure, headline
+from .ranking import Board, Row, Value
+from .text import digest, one_line
+
+
+def _machine(row: Row) -> str | None:
+    """Timings compare only if this is equal."""
+    timing = row.latest.timing
+    return timing and f"{formats.hardware(timing.hardware)}, batches of {timing.batch_size:,}"
+
+
+def _value(value: Value | None) -> object:
+    if value is None:
+        return None
+    return value.mean if value.sd is None else list(value)
+
+
+def board_data(board: Board) -> dict[str, Any]:
+    """A row's `values` are by split, in the order of `metrics`: a number, or mean, SD and loss."""
+    machines = Counter(filter(None, map(_machine, board.rows)))
+    return {
+        "kind": board.data.kind,
+        "splits": board.splits,
+        "ood": [split for split in board.splits if board.task.splits.get(split) == "ood"],
+        "metrics": [
+            spec.model_dump() | {"unit": formats.unit(spec.unit)} for spec in board.specs.values()
+        ],
+        "headline": headline(board),
+        "measures": by_measure(board),
+        "machines": [{"id": digest(name), "name": name} for name, _ in machines.most_common()],
+        "references": [reference.model_dump() for reference in board.references],
+        "rows": [_row(board, row) for row in board.rows],
+    }
+
+
+def _row(board: Board, row: Row) -> dict[str, Any]:
+    submission, timing = row.latest.submission, row.latest.timing
+    return {
+        "name": one_line(submission.name),
+        "href": f"entries/{row.slug}.html",
+        "text": one_line(" ".join([*submission.authors, submission.description])),
+        "framework": submission.framework,
+        "parameters": submission.parameters,
+        "bytes": submission.size_bytes,
+        "speed": timing and timing.samples_per_second,
+        "machine": timing and digest(_machine(row)),
+        "interval": row.interval,
+        "tied": row.tied,
+        "values": {
+            split: [_value(row.values.get(f"{split}/{key}")) for key in board.specs]
+            for split in board.splits
+        },
+    }
+
+
+def standings(board: Board) -> dict[str, Any]:
+    """Ranks live apart from the entries' pages, so that a newcomer does not rewrite them all."""
+    return {
+        "leader": one_line(board.rows[0].latest.submission.name),
+        "places": {row.slug: [row.rank, row.tied] for row in board.rows},
+    }

@@ -1,0 +1,59 @@
+"""`emubench leaderboard`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import emubench
+
+app = typer.Typer(help="Build or serve the leaderboard, a static site.", no_args_is_help=True)
+
+Exports = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--from",
+        metavar="PATH",
+        help="Take results from this export file or folder, not from MLflow. May be repeated.",
+    ),
+]
+WithStore = Annotated[
+    bool, typer.Option("--with-store", help="With --from, add the results in MLflow too.")
+]
+
+
+def _build(out: Path, exports: list[Path] | None, with_store: bool) -> Path:
+    from .site import build_site
+
+    store = emubench.ResultStore() if with_store else None
+    return build_site(out, store=store, exports=exports or ())
+
+
+@app.command()
+def build(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write the site to.")],
+    exports: Exports = None,
+    with_store: WithStore = False,
+) -> None:
+    """Write the site, and print the path of its first page."""
+    print(_build(out, exports, with_store))
+
+
+@app.command()
+def serve(
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 8000,
+    exports: Exports = None,
+    with_store: WithStore = False,
+) -> None:
+    """Build the site, and serve it to this machine only."""
+    from .server import listen, preview_folder
+
+    out = preview_folder(exports or [], with_store)
+    with listen(out, port) as server:
+        _build(out, exports, with_store)
+        print(f"http://127.0.0.1:{server.server_port}/", flush=True)
+        emubench.notice("Press Ctrl-C to stop.")
+        try:
+            server.serve_forever()
+        except KeyboardInterrupt:
+            emubench.notice("Stopped.")

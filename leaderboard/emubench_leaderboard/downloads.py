@@ -1,0 +1,170 @@
+"""A board as CSV and JSON, with every metric, and as Markdown and LaTeX, with the main ones."""
+
+import csv
+import io
+import json
+from collections.abc import Callable
+from typing import Any
+
+from . import formats, text
+from .columns import headline
+from .ranking import Board, Row
+
+_FORMAT_VERSION = 1
+
+
+def _identity(board: Board) -> dict[str, Any]:
+    return {
+        "task": board.task.id,
+        "task_version": board.task.version,
+        "data_kind": board.data.kind,
+        "data_fingerprint": board.data.fingerprint,
+    }
+
+
+def _record(row: Row) -> dict[str, Any]:
+    submission, timing = row.latest.submission, row.latest.timing
+    low, high = row.interval or (None, None)
+    return {
+        "rank": row.rank,
+        "name": submission.name,
+        "authors": submission.authors,
+        "framework": submission.framework,
+        "interval_low": low,
+        "interval_high": high,
+        "tied_with_leader": row.tied,
+        "seeds": len(row.results),
+        "scorings": row.scorings,
+        "parameters": submission.parameters,
+        "size_bytes": submission.size_bytes,
+        "samples_per_second": timing and timing.samples_per_second,
+        "hardware": timing and formats.hardware(timing.hardware),
+        "isolation": row.latest.isolation,
+        "marks": [mark.label for mark in row.marks],
+        "scored_at": row.latest.created.isoformat(),
+        "sha256": submission.sha256,
+        "result_ids": [result.id for result in row.results],
+    }
+
+
+def as_json(board: Board) -> str:
+    """Everything on the board, unrounded."""
+    entries = [
+        _record(row)
+        | {
+            "metrics": {key: value.mean for key, value in row.values.items()},
+            "metrics_sd": {key: v.sd for key, v in row.values.items() if v.sd is not None},
+        }
+        for row in board.rows
+    ]
+    document = {
+        "format_version": _FORMAT_VERSION,
+        **_identity(board),
+        "primary": board.primary_key,
+        "metrics": [spec.model_dump() for spec in board.specs.values()],
+        "entries": entries,
+        "references": [reference.model_dump() for reference in board.references],
+        "published": [figures.model_dump() for figures in board.task.published],
+    }
+    return json.dumps(document) + "\n"
+
+
+def as_csv(board: Board) -> str:
+    """One line for each entry, unrounded. Each line names its data."""
+    present = {key for row in board.rows for key in row.values}
+    every = (f"{split}/{key}" for split in board.splits for key in board.specs)
+    keys = [key for key in every if key in present]
+    with_sd = keys if any(len(row.results) > 1 for row in board.rows) else []
+    records = [
+        _record(row)
+        | _identity(board)
+        | {key: row.values[key].mean if key in row.values else None for key in keys}
+        | {f"{key} sd": row.values[key].sd if key in row.values else None for key in with_sd}
+        for row in board.rows
+    ]
+    out = io.StringIO()
+    # Quotes keep a name in one cell where the spreadsheet splits at semicolons.
+    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(map(_csv_cell, records[0]))
+    writer.writerows(map(_csv_cell, record.values()) for record in records)
+    return out.getvalue()
+
+
+def _csv_cell(value: object) -> object:
+    value = ", ".join(value) if isinstance(value, list) else value
+    return text.spreadsheet(value) if isinstance(value, str) else value
+
+
+def _caption(board: Board) -> str:
+    return (
+        f"{board.task.title} ({board.task.id}, version {board.task.version}), test split, "
+        f"{board.data.kind} data (fingerprint {board.data.fingerprint[:12]}). "
+        f"{board.primary.title}: {formats.DIRECTIONS[board.primary.direction]}. "
+        "Several seeds show as mean ± standard deviation."
+    )
+
+
+def _table(board: Board, escape: Callable[[str], str]) -> list[list[str]]:
+    """A header and the rows, as escaped cells."""
+    specs = [board.primary, *(board.specs[key] for key in headline(board))]
+    titles = [f"{s.title} ({s.unit})" if formats.unit(s.unit) else s.title for s in specs]
+    table = [
+        ["Rank", "Entry", titles[0], "95% interval", *titles[1:], "Parameters", "Data", "Notes"]
+    ]
+    for row in board.rows:
+        scores = [formats.value(row.values.get(f"test/{s.key}"), s.precision) for s in specs]
+        submission = row.latest.submission
+        notes = ["tied with the leader"] if row.tied else []
+        table.append(
+            [
+                str(row.rank),
+                submission.name,
+                scores[0],
+                formats.interval(row.interval, board.primary.precision),
+                *scores[1:],
+                "" if submission.parameters is None else f"{submission.parameters:,}",
+                board.data.kind,
+                ", ".join([*notes, *(mark.label for mark in row.marks)]),
+            ]
+        )
+    return [[escape(cell) for cell in cells] for cells in table]
+
+
+def _alignment(columns: int) -> str:
+    return "rl" + "r" * (columns - 4) + "ll"
+
+
+def as_markdown(board: Board) -> str:
+    """A table for a README."""
+    header, *rows = _table(board, text.markdown)
+    rule = ["--:" if side == "r" else ":--" for side in _alignment(len(header))]
+    lines = [f"| {' | '.join(cells)} |" for cells in (header, rule, *rows)]
+    return "\n".join([f"Leaderboard of {text.markdown(_caption(board))}", "", *lines, ""])
+
+
+def as_latex(board: Board) -> str:
+    """A table for a paper. It breaks across pages."""
+    header, *rows = (" & ".join(cells) + r" \\" for cells in _table(board, text.latex))
+    columns = len(headline(board)) + 7
+    lines = [
+        r"% Needs \usepackage{booktabs,longtable} and \usepackage[T1]{fontenc}.",
+        rf"\begin{{longtable}}{{{_alignment(columns)}}}",
+        rf"\caption{{{text.latex(_caption(board))}}} \\",
+        r"\toprule",
+        header,
+        r"\midrule",
+        r"\endhead",
+        *rows,
+        r"\bottomrule",
+        r"\end{longtable}",
+        "",
+    ]
+    return "\n".join(lines).replace("±", r"$\pm$")
+
+
+FORMATS: dict[str, tuple[str, Callable[[Board], str]]] = {
+    "csv": ("CSV", as_csv),
+    "json": ("JSON", as_json),
+    "md": ("Markdown", as_markdown),
+    "tex": ("LaTeX", as_latex),
+}
