@@ -21,7 +21,7 @@ import tensorflow as tf
 from pydantic import PositiveFloat, PositiveInt
 
 import emubench
-from emubench.arrays import Array
+from emubench.arrays import Array, Arrays
 from emubench.errors import UsageError
 from emubench_baselines.job import DivergenceError, Job
 
@@ -72,6 +72,16 @@ class Training:
         elif self.schedule == "steps":
             factors = 0.1 ** (10 * steps // (3 * total))
         return (self.learning_rate * factors).astype(np.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Trained:
+    """What a trainer may return, so that a search can score it without loading the package."""
+
+    predict: Callable[[Arrays], Arrays]
+    parameters: int
+    validation: emubench.Split
+    history: int = 0
 
 
 @dataclasses.dataclass
@@ -162,11 +172,6 @@ def fit(
     )
     network.set_weights(standing.best_weights)
     return network
-
-
-def requirements() -> list[str]:
-    """What a manifest should ask for, to load a network saved here."""
-    return ["keras>=3", "tensorflow"]
 
 
 def _order(samples: int, count: int, generator: np.random.Generator) -> Array:

@@ -1,0 +1,130 @@
+"""The MLP, CNN and CNN-LSTM of Yik et al., appendices A.1 and A.2, serial or randomly wired."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from pydantic import NonNegativeFloat, NonNegativeInt, PositiveInt
+
+from emubench_baselines import wiring
+from emubench_baselines.climatebench import coding, data
+from emubench_baselines.job import Job
+from emubench_baselines.keras_training import Trained, Training, fit, keras
+
+_RANDOM = "randdense-"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mlp(Training):
+    """The dense layers that end every network."""
+
+    depth: NonNegativeInt = 6
+    """The number of hidden dense layers. With none, the budget does not apply."""
+    budget: PositiveInt = 1_000_000
+    """The parameters of one target's whole network, met within 10%."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cnn(Mlp):
+    """One convolution, pooled over the globe."""
+
+    filters: PositiveInt = 20
+    kernel: PositiveInt = 3
+    l2: NonNegativeFloat = 0.01
+    coarsen: PositiveInt = 1
+    """Average the input maps over blocks this many cells wide."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CnnLstm(Cnn):
+    """The same convolution on each year of a window, and an LSTM over the years."""
+
+    window: PositiveInt = 10
+    lstm_units: PositiveInt = 25
+
+
+def _presets(kind: type[Mlp], **cheaper: float) -> dict[str, Mlp]:
+    paper = kind(epochs=100, patience=10, batch_size=16, optimiser="rmsprop")
+    changes: dict = {"depth": 3, "optimiser": "adam", "schedule": "cosine", "patience": 30}
+    return {"paper": paper, "quick": replace(paper, **changes | cheaper)}
+
+
+PRESETS = {
+    "mlp": _presets(Mlp),
+    "cnn": _presets(Cnn, coarsen=4, l2=0.0),
+    "cnn-lstm": _presets(CnnLstm, coarsen=4, l2=0.0),
+}
+PRESETS |= {_RANDOM + name: presets for name, presets in PRESETS.items()}
+
+
+def build(name: str, settings: Mlp, shape: tuple[int, ...], cells: int, seed: int) -> keras.Model:
+    """One target's untrained network, from features of `shape` to `cells` outputs."""
+    features = keras.Input(shape)
+    front = _front(settings, features) if isinstance(settings, Cnn) else features
+    style: wiring.Style = "randdense" if name.startswith(_RANDOM) else "serial"
+    if settings.depth == 0 and style == "serial":
+        return keras.Model(features, keras.layers.Dense(cells)(front))
+    others = 0 if front is features else keras.Model(features, front).count_params()
+    drawn = wiring.draw(style, settings.depth, np.random.default_rng(seed))
+    sized = drawn.sized(settings.budget, front.shape[-1], cells, others=others)
+    return keras.Model(features, wiring.build(sized, front, cells, activation="relu"))
+
+
+def _front(settings: Cnn, images: keras.KerasTensor) -> keras.KerasTensor:
+    # Folding the years into the batch shares the weights, and is quicker than TimeDistributed.
+    values = keras.ops.reshape(images, (-1, *images.shape[-3:]))
+    values = keras.layers.Conv2D(
+        settings.filters,
+        settings.kernel,
+        padding="same",
+        activation="relu",
+        kernel_regularizer=keras.regularizers.L2(settings.l2) if settings.l2 else None,
+    )(values)
+    values = keras.layers.AveragePooling2D(2, padding="same")(values)
+    values = keras.layers.GlobalAveragePooling2D()(values)
+    if not isinstance(settings, CnnLstm):
+        return values
+    years = keras.ops.reshape(values, (-1, settings.window, settings.filters))
+    return keras.layers.LSTM(settings.lstm_units, activation="relu")(years)
+
+
+def train(job: Job) -> Trained:
+    """Train one network per target, and export them side by side as one Keras model."""
+    settings = job.settings(PRESETS[job.baseline.name])
+    learning, checking = job.task.split("train"), job.task.split("validation")
+    targets, held_out = data.read_targets(learning), data.read_targets(checking)
+    window = settings.window if isinstance(settings, CnnLstm) else 0
+    constants = data.fit_constants(
+        data.read_inputs(learning),
+        targets,
+        "images" if isinstance(settings, Cnn) else "eofs",
+        window=window,
+        coarsen=settings.coarsen if isinstance(settings, Cnn) else 1,
+    )
+    features = data.read_features(learning, constants)
+    held_out_features = data.read_features(checking, constants)
+    shape = features[np.arange(1)].shape[1:]
+
+    joint_input, outputs = keras.Input(shape), []
+    for name in targets:
+        cells = data.scaled_cells(targets, name, constants)
+        network = fit(
+            job,
+            partial(build, job.baseline.name, settings, shape, cells.shape[1], job.seed),
+            settings,
+            train=(features, cells),
+            validation=(held_out_features, data.scaled_cells(held_out, name, constants)),
+            part=name,
+        )
+        outputs.append(network(joint_input))
+    joint = keras.Model(joint_input, keras.ops.concatenate(outputs, axis=1))
+
+    note = f"Each target has its own network of {network.count_params():,} parameters"
+    with data.package(job, constants, "model.keras", note) as path:
+        joint.save(path)
+    return Trained(
+        lambda inputs: coding.decode(joint(coding.encode(inputs, constants)).numpy(), constants),
+        joint.count_params(),
+        checking,
+        max(window - 1, 0),
+    )
