@@ -1,0 +1,184 @@
+"""Errors of radiative flux profiles, as the ClimART paper defines them.
+
+For each flux and year, the RMSE is pooled over columns and levels, and the mean bias error (MBE)
+is prediction minus truth. Both are then averaged over the years, and last over the fluxes.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from emubench.arrays import Array, Arrays, Batch
+from emubench.metrics.metric import MAX_BLOCKS, Metric, Sums
+from emubench.physics.rrtmg_features import GLOBALS, LAYER_COUNT, LEVEL_COUNT, LEVELS
+from emubench.result import MetricSpec
+
+GRAVITY_OVER_HEAT_CAPACITY = 9.761357e-3
+_SECONDS_PER_DAY = 86_400
+_HEATING = "heating_rate"
+_PLACES = {"": slice(None), "surface/": slice(-1, None), "toa/": slice(1)}
+_VIOLATIONS = {"negative": "Negative fluxes", "night": "Sunlight at night"}
+
+
+def heating_rate(down: Array, up: Array, pressure: Array) -> Array:
+    """K/s in each layer, from fluxes in W m-2 and level pressures in Pa, with the top first."""
+    net = np.subtract(up, down, dtype=float)
+    return GRAVITY_OVER_HEAT_CAPACITY * np.diff(net) / np.diff(pressure.astype(float))
+
+
+def column_specs(fluxes: Sequence[str], *, solar: bool) -> list[MetricSpec]:
+    """The keys of `ColumnMetric.scores`."""
+
+    def pair(prefix: str, title: str, unit: str = "W m-2") -> list[MetricSpec]:
+        return [
+            MetricSpec(key=f"{prefix}rmse", title=f"{title}RMSE", unit=unit),
+            MetricSpec(key=f"{prefix}mbe", title=f"{title}MBE", unit=unit, direction="zero"),
+        ]
+
+    places = {"": "", "surface/": "Surface ", "toa/": "TOA "}
+    specs = [spec for place, title in places.items() for spec in pair(place, title)]
+    if len(fluxes) == 2:
+        specs += pair(f"{_HEATING}/", "Heating rate ", "K/day")
+    for flux in fluxes:
+        for place, title in places.items():
+            specs += pair(f"{flux}/{place}", f"{flux} {title.replace('S', 's')}")
+    for key in _violations(solar):
+        name, title = f"violations/{key}", _VIOLATIONS[key]
+        specs.append(MetricSpec(key=name, title=title, unit="values", precision=9))
+        specs.append(MetricSpec(key=f"{name}_share", title=f"{title}, share", precision=3))
+    return specs
+
+
+def _violations(solar: bool) -> list[str]:
+    return ["negative", "night"] if solar else ["negative"]
+
+
+class ColumnMetric(Metric):
+    """Scores for whole years of columns, laid end to end.
+
+    `fluxes` maps each name to its weight, the downward flux first; heating rates need both.
+    `years` maps each year to its number of columns. A block is a run of whole snapshots within
+    one year, or a run of years if there are more years than blocks.
+    """
+
+    serial = True
+
+    def __init__(
+        self, fluxes: Mapping[str, float], years: Mapping[int, int], *, solar: bool, snapshot: int
+    ) -> None:
+        self._shares = {name: weight / sum(fluxes.values()) for name, weight in fluxes.items()}
+        self._widths = dict.fromkeys(fluxes, LEVEL_COUNT)
+        if len(fluxes) == 2:
+            self._widths[_HEATING] = LAYER_COUNT
+        self._years = np.array(list(years))
+        self._solar = solar
+
+        # Sums are kept per part: a block, or one year of a block of several.
+        starts: list[int] = []
+        self._first_parts, offset = [], 0
+        for columns in years.values():
+            snapshots = max(columns // snapshot, 1)
+            parts = min(snapshots, max(MAX_BLOCKS // len(years), 1))
+            self._first_parts.append(len(starts))
+            starts += [offset + snapshots * part // parts * snapshot for part in range(parts)]
+            offset += columns
+        self._edges = np.array([*starts, offset])
+        self.blocks = min(len(starts), MAX_BLOCKS)
+        self._block_of_part = np.arange(len(starts)) * self.blocks // len(starts)
+
+    def empty(self) -> Sums:
+        parts = len(self._block_of_part)
+        return {
+            "columns": np.zeros(parts, np.int64),
+            "pressure": np.zeros(LEVEL_COUNT),
+            # Negative values, lit values at night, and all values at night.
+            "violations": np.zeros(3, np.int64),
+            # The sums of the errors and of their squares, per level.
+            **{name: np.zeros((parts, 2, width)) for name, width in self._widths.items()},
+        }
+
+    def add(self, sums: Sums, batch: Batch, predictions: Arrays) -> None:
+        from emubench.metrics import column_kernels as kernels
+
+        if not 0 <= batch.start <= batch.stop <= self._edges[-1]:
+            raise ValueError(f"Columns {batch.start} to {batch.stop} lie outside the split.")
+        shape = (batch.stop - batch.start, LEVEL_COUNT)
+        pairs = [
+            (_checked(batch.targets[name], shape), _checked(predictions[name], shape))
+            for name in self._shares
+        ]
+        pressure = _checked(batch.inputs["levels"][..., LEVELS["level_pressure"]], shape)
+        sums["pressure"] += pressure.sum(0, dtype=float)
+
+        edges = self._edges.clip(batch.start, batch.stop) - batch.start
+        for part in np.flatnonzero(np.diff(edges)):
+            rows = slice(edges[part], edges[part + 1])
+            sums["columns"][part] += rows.stop - rows.start
+            for name, (truth, guess) in zip(self._shares, pairs, strict=True):
+                kernels.add_errors(truth[rows], guess[rows], sums[name][part])
+            if _HEATING in sums:
+                fluxes = [array[rows] for pair in pairs for array in pair]
+                factor = GRAVITY_OVER_HEAT_CAPACITY * _SECONDS_PER_DAY
+                kernels.add_heating_errors(*fluxes, pressure[rows], factor, sums[_HEATING][part])
+
+        night = batch.inputs["globals"][:, GLOBALS["cszrow"]] <= 0
+        for _, guess in pairs:
+            sums["violations"] += kernels.count_violations(guess, night)
+
+    def scores(self, sums: Sums, weights: Array | None = None) -> dict[str, float]:
+        scores: dict[str, float] = {}
+        for name in self._widths:
+            share_of_year, bias, square = self._by_year(sums, name, weights)
+            places = _PLACES if name in self._shares else {"": slice(None)}
+            for place, levels in places.items():
+                yearly = {
+                    "rmse": np.sqrt(square[:, levels].mean(1)),
+                    "mbe": bias[:, levels].mean(1),
+                }
+                for statistic, values in yearly.items():
+                    key, value = place + statistic, float(share_of_year @ values)
+                    scores[f"{name}/{key}"] = value
+                    if name in self._shares:
+                        scores[key] = scores.get(key, 0.0) + self._shares[name] * value
+
+        negative, lit, dark = sums["violations"].tolist()
+        values = int(sums["columns"].sum()) * LEVEL_COUNT * len(self._shares)
+        counts = {"negative": (negative, values), "night": (lit, dark)}
+        for key in _violations(self._solar):
+            count, possible = counts[key]
+            scores[f"violations/{key}"] = float(count)
+            scores[f"violations/{key}_share"] = count / max(possible, 1)
+        return scores
+
+    def details(self, sums: Sums) -> dict[str, Array]:
+        pressure = sums["pressure"] / sums["columns"].sum()
+        details = {"pressure": pressure, "layer_pressure": (pressure[:-1] + pressure[1:]) / 2}
+        for name in self._widths:
+            share_of_year, bias, square = self._by_year(sums, name, None)
+            details[f"{name}/level_rmse"] = share_of_year @ np.sqrt(square)
+            details[f"{name}/level_mbe"] = share_of_year @ bias
+            details[f"{name}/year_rmse"] = np.sqrt(square.mean(1))
+            details[f"{name}/year_mbe"] = bias.mean(1)
+        return {"years": self._years} | {k: v.astype(np.float32) for k, v in details.items()}
+
+    def _by_year(self, sums: Sums, name: str, weights: Array | None) -> tuple[Array, Array, Array]:
+        """Each year's share of the average, and its mean error and mean square per level.
+
+        A year counts as often as its blocks do on average, so a year never drawn drops out.
+        """
+        drawn = (np.ones(self.blocks) if weights is None else weights)[self._block_of_part]
+        first = self._first_parts
+        times = np.add.reduceat(drawn, first) / np.diff([*first, len(drawn)])
+        columns = np.add.reduceat(drawn * sums["columns"], first)
+        if (columns[times > 0] == 0).any():
+            raise ValueError("A year has no columns in these sums.")
+        totals = np.add.reduceat(drawn[:, None, None] * sums[name], first)
+        means = totals / np.where(columns > 0, columns, 1)[:, None, None]
+        return times / times.sum(), means[:, 0], means[:, 1]
+
+
+def _checked(values: Array, shape: tuple[int, int]) -> Array:
+    """The kernels check no bounds."""
+    if values.shape != shape:
+        raise ValueError(f"Expected an array of shape {shape}, not {values.shape}.")
+    return np.ascontiguousarray(values)

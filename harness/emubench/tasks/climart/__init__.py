@@ -1,0 +1,1 @@
+"""ClimART: radiative transfer through atmospheric columns."""
