@@ -51,6 +51,8 @@ class ProcessTree:
 
     def kill(self) -> None:
         """Kill every descendant, and wait until the last has gone."""
+        with suppress(OSError):  # outside Linux, orphans are known by their group alone
+            os.killpg(self._launched.pid, signal.SIGKILL)
         doomed = self.members
         while True:
             for member in psutil.Process().children(recursive=True) + doomed:

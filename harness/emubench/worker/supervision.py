@@ -71,7 +71,6 @@ class Supervisor:
             memory_bytes=int(min(options.limits.memory_bytes, 2**60)),
             log_bytes=int(min(options.limits.log_bytes, 2**60)),
             temporary=tempfile.gettempdir(),
-            evaluator=os.getpid(),
         )
         self.obstacles = report.get("obstacles", [])
         if modes[0] != MODES[0]:

@@ -41,6 +41,7 @@ def main(control: int, model_channel: int, log: int) -> None:
 def _run(
     orders: dict[str, Any], evaluator: Channel, model_channel: int, log: int, cleanup: ExitStack
 ) -> dict[str, Any]:
+    parent = os.getppid()
     output, output_end = os.pipe()
     os.set_blocking(output, False)
     command = Command(
@@ -69,7 +70,7 @@ def _run(
     cleanup.callback(watch.copy_output)
     cleanup.callback(tree.kill)
     evaluator.send({"kind": "launched", "isolation": launched.isolation, "obstacles": obstacles})
-    while os.getppid() == orders["evaluator"]:
+    while os.getppid() == parent:
         asked = evaluator.connection in _readable(evaluator.connection, output)
         request = evaluator.receive() if asked else {}
         if ending := watch.look(thorough=request.get("thorough", False)):

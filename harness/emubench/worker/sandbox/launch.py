@@ -6,6 +6,7 @@ the kernel has them), or Landlock with seccomp. Anything less is reported as non
 
 import json
 import os
+import re
 import resource
 import signal
 import sys
@@ -93,7 +94,10 @@ def _fork(body: Callable[[], None], report: int) -> int:
             kernel.die_with_parent()
         body()
     except BaseException as error:
-        os.write(report, json.dumps({"error": str(error)}).encode() + b"\n")
+        os.write(
+            report,
+            json.dumps({"error": re.sub(r"^\[Errno \d+\] ", "", str(error))}).encode() + b"\n",
+        )
     finally:
         os._exit(1)
 
