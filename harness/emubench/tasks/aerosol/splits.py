@@ -163,6 +163,14 @@ class FirstHalf(OpticsSplit):
         width, radius = _divide(column, columns // WIDTHS)
         return Points(row, column, width + WIDTHS * ((lap + place) & 1), radius)
 
+    def mask(self) -> Array:
+        """Whether each (row, column) of the table is in this half."""
+        mask = np.zeros((self._grid.rows, self._grid.columns), bool)
+        for start in range(0, self.size // 2, _SAMPLES_PER_READ):  # The rest are their twins.
+            points = self._points(start, min(start + _SAMPLES_PER_READ, self.size // 2))
+            mask.put(points.row * self._grid.columns + points.column, True)
+        return mask
+
     @cached_property
     def _shifts(self) -> list[tuple[Array, Array]]:
         rows, columns = np.arange(self._grid.rows), np.arange(self._grid.columns)

@@ -9,17 +9,19 @@ from emubench.errors import UsageError
 from emubench.tasks.aerosol.cache import CachedGrid
 from emubench.tasks.aerosol.grids import WIDTHS, Grid
 from emubench.tasks.aerosol.reader import AerosolReader, table_name
+from emubench.tasks.aerosol.splits import FirstHalf
 from emubench.tasks.task import Task
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def optics_table(task: Task, table: str) -> xr.Dataset:
+def optics_table(task: Task, table: str, *, halves: bool = False) -> xr.Dataset:
     """A whole table (`1e6` to `1e9`) of an aerosol task, computed on first use.
 
     Dimensions are band, n_index, k_index, sigma and mode_radius. The coordinates `wavelength`,
-    `n` and `k` depend on the band. Values are mapped from disk and read-only.
+    `n` and `k` depend on the band. Values are mapped from disk and read-only. `halves` adds the
+    variable `first_half`: true at the points of `train`, and false at those of `validation`.
     """
     import xarray as xr
 
@@ -28,10 +30,14 @@ def optics_table(task: Task, table: str) -> xr.Dataset:
     grid = Grid(_reader(task).region, table_name(table))
     axes = grid.axes
     shape = (*axes.n.shape, axes.k.shape[1], WIDTHS, len(axes.mode_radius), -1)
-    values = CachedGrid(task.data, grid).values().reshape(shape)
+    cache = CachedGrid(task.data, grid)
+    values = cache.values().reshape(shape)
     dims = ("band", "n_index", "k_index", "sigma", "mode_radius")
+    variables = {v.name: (dims, values[..., grid.quantities.index(v.name)]) for v in task.targets}
+    if halves:
+        variables["first_half"] = dims, FirstHalf("", cache, (), {}).mask().reshape(shape[:-1])
     return xr.Dataset(
-        {v.name: (dims, values[..., grid.quantities.index(v.name)]) for v in task.targets},
+        variables,
         coords={
             "band": range(1, grid.bands + 1),
             "wavelength": ("band", axes.wavelength),

@@ -1,0 +1,1 @@
+"""Code that is copied into submissions. It imports nothing from emubench."""
