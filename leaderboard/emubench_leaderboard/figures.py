@@ -80,6 +80,7 @@ def _variable_maps(arrays: Arrays, name: str, unit: str) -> list[Figure]:
     years = _numbers(arrays["years"])
     maps = {
         "type": "maps",
+        "title": "Time mean",
         "name": name,
         "unit": unit,
         "years": [years[0], years[-1]],

@@ -17,6 +17,8 @@ _Entry: TypeAlias = tuple[str, tuple[str, ...]]
 
 # Random wirings and forests change size with the seed, by up to 10% either side of a budget.
 _SIZE_RATIO_BETWEEN_SEEDS = 1.25
+# A number that stands alone, as in "stopped at epoch 12", and not in "width=64" or "ssp585".
+_FREE_NUMBER = re.compile(r"(?<!\S)-?\d[\d.,]*(e[-+]?\d+)?|(?<=\bseed=)\d+")
 
 
 class Value(NamedTuple):
@@ -203,7 +205,7 @@ def _standing(ranking: list[Result]) -> list[Result]:
 
 def _same_model(a: SubmissionInfo, b: SubmissionInfo) -> bool:
     """Weights differ between seeds, so hashes cannot tell. So may a description's numbers."""
-    words = {re.sub(r"\d[\d.,]*(e[-+]?\d+)?", "0", model.description) for model in (a, b)}
+    words = {_FREE_NUMBER.sub("0", model.description) for model in (a, b)}
     small, large = sorted([a.parameters or 0, b.parameters or 0])
     like_size = large <= small * _SIZE_RATIO_BETWEEN_SEEDS
     return a.framework == b.framework and len(words) == 1 and like_size
@@ -218,12 +220,8 @@ def _values(results: list[Result], specs: dict[str, MetricSpec]) -> dict[str, Va
             continue
         mean, sd = (fmean(seeds), stdev(seeds)) if len(seeds) > 1 else (seeds[0], None)
         spec = specs.get(key.partition("/")[2])
-        if spec is None or spec.direction == "lower":
-            loss = mean
-        elif spec.direction == "higher":
-            loss = -mean
-        else:  # Biases of +1 and -1 are not a model without bias.
-            loss = fmean(map(abs, seeds))
+        # Judged seed by seed: biases of +1 and -1 are not a model without bias.
+        loss = fmean(map(spec.badness, seeds)) if spec else mean
         values[key] = Value(mean, sd, loss)
     return values
 

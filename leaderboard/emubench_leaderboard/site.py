@@ -97,8 +97,16 @@ def _board_files(board: Board, sources: Sources, hashes: dict[str, str]) -> File
         yield f"entries/{row.slug}.html", page
 
     key = digest(row_keys)
-    for suffix, (_, write) in downloads.FORMATS.items():
-        yield f"{board.slug}.{suffix}", File(key, partial(write, board))
+    saved = {
+        f"{board.slug}.{suffix}": cache(partial(write, board))
+        for suffix, (_, write) in downloads.FORMATS.items()
+    }
+    for name, content in saved.items():
+        yield name, File(key, content)
+    yield (
+        "downloads.js",
+        File(key, lambda: _script("downloads", {n: c() for n, c in saved.items()})),
+    )
     yield "standings.js", File(key, lambda: _script("standings", standings(board)))
     page = _page(
         key,

@@ -143,7 +143,8 @@
         };
       });
     const left = view.matches.length - points.length;
-    const omitted = left && `${format.number(left)} without ${cost.lack} or this score ${left === 1 ? "is" : "are"} left out.`;
+    const omitted = left
+      && `${left === 1 ? "One entry lacks" : `${format.number(left)} entries lack`} ${cost.lack}, or this score.`;
     const title = format.label(metric.direction === "zero" ? `|${metric.title}|` : metric.title, metric.unit);
     return (width) => {
       if (!view.matches.length) return [charts.nothing("No entry matches.")];
@@ -215,6 +216,19 @@
     controls.q.focus();
     update();
   });
+  // From file://, a browser would show a linked file instead of saving it, so save a copy.
+  for (const link of location.protocol === "file:" ? document.querySelectorAll("a[download]") : []) {
+    link.addEventListener("click", (event) => {
+      event.preventDefault();
+      const name = link.getAttribute("href");
+      const script = html("script", { src: "downloads.js" });
+      script.addEventListener("load", () => {
+        const href = URL.createObjectURL(new Blob([emubench.downloads[name]]));
+        html("a", { href, download: name }).click();
+      });
+      document.head.append(script);
+    });
+  }
   emubench.copies(byId("copy-link"), () => location.href);
   readAddress();
   update();

@@ -115,6 +115,7 @@ emubench.charts = (() => {
     document.fonts.ready.then(paint);
     return (next) => {
       draw = next;
+      hideTip();
       width = container.clientWidth;
       paint();
     };
@@ -133,7 +134,7 @@ emubench.charts = (() => {
 
   const tip = document.body.appendChild(html("div", { id: "tip", role: "tooltip", hidden: "" }));
   const hideTip = () => (tip.hidden = true);
-  addEventListener("scroll", () => document.activeElement.closest("svg") || hideTip());
+  addEventListener("pointerdown", hideTip, { capture: true });
   addEventListener("keydown", (event) => event.key === "Escape" && hideTip());
 
   // `lines(x, y)` gives the tooltip for a position within `node`, or nothing.
@@ -146,11 +147,14 @@ emubench.charts = (() => {
       tip.replaceChildren(...content.filter(Boolean).map((row) => html("div", {}, row)));
       tip.style.left = "0";
       const fit = (at, size, room) => Math.max(4, at + size + 20 > room ? at - size - 14 : at + 14);
-      tip.style.top = `${fit(clientY, tip.offsetHeight, innerHeight)}px`;
+      tip.style.top = `${scrollY + fit(clientY, tip.offsetHeight, innerHeight)}px`;
       tip.style.left = `${fit(clientX, tip.offsetWidth, innerWidth)}px`;
     }
-    node.addEventListener("pointermove", (event) => show(event.clientX, event.clientY));
-    node.addEventListener("pointerleave", hideTip);
+    for (const type of ["pointermove", "pointerdown"]) {
+      node.addEventListener(type, (event) => show(event.clientX, event.clientY));
+    }
+    // A finger leaves as soon as it lifts, so its tooltip stays until the next touch.
+    node.addEventListener("pointerleave", (event) => event.pointerType === "touch" || hideTip());
     if (node.tagName !== "a") return;
     node.addEventListener("focus", () => requestAnimationFrame(() => {
       const { right, bottom } = node.getBoundingClientRect();

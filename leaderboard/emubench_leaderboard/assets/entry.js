@@ -16,7 +16,7 @@
 
   function card(section, figure, wide) {
     const body = html("div");
-    const title = `${section.title}: ${figure.title ?? "time mean"}`;
+    const title = `${section.title} · ${figure.title}`;
     const node = html("figure", { class: wide ? "card wide" : "card" },
       html("figcaption", {}, html("h3", {}, title), document.querySelector(".kind").cloneNode(true)), body);
     if (figure.type === "maps") body.append(emubench.maps.draw(figure));

@@ -19,13 +19,15 @@ emubench.pareto = (() => {
   const overlap = (a, b) =>
     a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
   const around = (x, y, dx, dy) => ({ left: x - dx, right: x + dx, top: y - dy, bottom: y + dy });
+  const segment = ([x1, y1], [x2, y2]) =>
+    around((x1 + x2) / 2, (y1 + y2) / 2, Math.abs(x2 - x1) / 2, Math.abs(y2 - y1) / 2);
 
   // The first free place for a label, near its point if possible. Without one it is left out.
   function freePlace(point, width, taken, box) {
     for (const reach of [9, 20, 34]) {
       for (const [dx, dy] of [[1, 0], [-1, 0], [0, -1], [0, 1], [1, -1], [-1, 1], [-1, -1], [1, 1]]) {
-        const step = dx && dy ? reach * 0.75 : reach;
-        const [x, y] = [point.px + dx * (step + width / 2), point.py + dy * (step + 7)];
+        const step = dx && dy ? reach - 2 : reach;
+        const [x, y] = [point.px + dx * (step + width / 2 + 2), point.py + dy * (step + 6)];
         const place = around(x, y, width / 2 + 2, 7.5);
         const inside = place.left >= box.left && place.right <= box.right + 12
           && place.top >= box.top - 8 && place.bottom <= box.bottom;
@@ -38,7 +40,8 @@ emubench.pareto = (() => {
     return null;
   }
 
-  function label({ root, box }, points, best, taken) {
+  // Labels keep off `lines` where they can, and always off each other.
+  function label({ root, box }, points, best, taken, lines) {
     // In a crowd, only the front is named, and its names may cover other points.
     const crowded = points.length > 3 * MOST_LABELS;
     const others = crowded ? [] : points.filter((point) => !best.has(point));
@@ -46,7 +49,8 @@ emubench.pareto = (() => {
     taken.push(...candidates.map((point) => around(point.px, point.py, 6, 6)));
     for (const point of candidates.slice(0, MOST_LABELS)) {
       const [name, strong] = [format.shorten(point.name, 26), best.has(point)];
-      const place = freePlace(point, charts.textWidth(name, strong ? 600 : 400), taken, box);
+      const width = charts.textWidth(name, strong ? 600 : 400);
+      const place = freePlace(point, width, [...taken, ...lines], box) ?? freePlace(point, width, taken, box);
       if (!place) continue;
       taken.push(place);
       if (place.stem) root.append(charts.line("whisker", point.px, point.py, ...place.stem));
@@ -54,21 +58,23 @@ emubench.pareto = (() => {
     }
   }
 
-  function drawReferences({ root, box, y }, references) {
+  function drawReferences({ root, box, y }, references, obstacles) {
     const taken = [];
+    const levels = references.map(({ value }) => segment([box.left, y(value)], [box.right, y(value)]));
     for (const { name, value } of references) {
       root.append(charts.line("reference", box.left, y(value), box.right, y(value)));
       const shown = format.shorten(name, Math.floor((box.right - box.left) / 7));
       const half = charts.textWidth(shown) / 2;
-      for (const middle of [y(value) - 9, y(value) + 9]) {
-        const place = around(box.right - half, middle, half, 8);
-        if (taken.some((other) => overlap(place, other))) continue;
-        taken.push(place);
-        root.append(charts.text(box.right, middle, "end", shown, "reference-name"));
-        break;
-      }
+      const places = [box.right - half, box.left + half + 4, (box.left + box.right) / 2]
+        .flatMap((x) => [-9, 9].map((dy) => ({ ...around(x, y(value) + dy, half, 7.5), x, y: y(value) + dy })))
+        .filter((place) => place.bottom <= box.bottom && !taken.some((other) => overlap(place, other)));
+      const clashes = (place) => [...obstacles, ...levels].filter((other) => overlap(place, other)).length;
+      const [place] = places.sort((a, b) => clashes(a) - clashes(b));
+      if (!place) continue;
+      taken.push(place);
+      root.append(charts.text(place.x, place.y, "middle", shown, "reference-name"));
     }
-    return taken;
+    return { taken, levels };
   }
 
   // A point has `name`, `href`, `x`, `y`, `cost`, `loss`, `tip` and perhaps `interval`.
@@ -98,7 +104,10 @@ emubench.pareto = (() => {
     for (const { px, interval } of placed.length > 3 * MOST_LABELS ? ordered : placed) {
       if (interval) root.append(charts.line("whisker", px, within(interval[0]), px, within(interval[1])));
     }
-    label(chart, placed, best, drawReferences(chart, references));
+    const edges = steps.slice(1).map((end, i) => segment(steps[i], end));
+    const dots = placed.map((point) => around(point.px, point.py, 6, 6));
+    const { taken, levels } = drawReferences(chart, references, [...dots, ...edges]);
+    label(chart, placed, best, taken, [...edges, ...levels]);
 
     for (const point of [...placed.filter((point) => !best.has(point)), ...ordered]) {
       const strong = best.has(point);

@@ -6,6 +6,8 @@ emubench.plots = (() => {
   const total = (counts) => counts.reduce((sum, count) => sum + count, 0);
   const percent = (share) => `${format.number(100 * share, 3)}%`;
 
+  const points = (count) => `${format.number(count)} ${count === 1 ? "point" : "points"}`;
+
   function rectangle(x1, x2, y1, y2, attributes, tip) {
     const node = svg("rect", {
       x: Math.min(x1, x2), y: Math.min(y1, y2), width: Math.abs(x2 - x1), height: Math.abs(y2 - y1),
@@ -23,13 +25,13 @@ emubench.plots = (() => {
     });
     const all = series.flatMap((one, index) => {
       const known = one.x.map((value, i) => [value, one.y[i]]).filter((pair) => !pair.includes(null));
-      const points = known.map(([a, b]) => [chart.x(a), chart.y(b)]);
+      const places = known.map(([a, b]) => [chart.x(a), chart.y(b)]);
       const colour = charts.colour(index);
-      chart.root.append(svg("path", { class: `series ${colour}`, d: charts.path(points) }));
-      for (const [cx, cy] of points.length <= 25 ? points : []) {
+      chart.root.append(svg("path", { class: `series ${colour}`, d: charts.path(places) }));
+      for (const [cx, cy] of places.length <= 25 ? places : []) {
         chart.root.append(svg("circle", { class: `solid ${colour}`, cx, cy, r: 2.5 }));
       }
-      return points.map((point, i) => ({ name: one.name, point, values: known[i] }));
+      return places.map((point, i) => ({ name: one.name, point, values: known[i] }));
     });
     charts.tooltip(chart.root, (left, top) => {
       const distance = ({ point }) => Math.hypot(point[0] - left, point[1] - top);
@@ -84,9 +86,9 @@ emubench.plots = (() => {
     for (const { count, low, high, words } of drawn) {
       chart.root.append(rectangle(chart.x(low), chart.x(high), chart.box.bottom, chart.y(count),
         { class: "solid s0", "shape-rendering": "crispEdges" },
-        () => [words, `${format.number(count)} points (${percent(count / all)})`]));
+        () => [words, `${points(count)} (${percent(count / all)})`]));
     }
-    return [chart.root, charts.caption([`${format.number(all)} points.`, ...aside].join(" "))];
+    return [chart.root, charts.caption([`${points(all)}.`, ...aside].join(" "))];
   }
 
   function joint(width, { title, name, edges, cells }) {
@@ -103,7 +105,7 @@ emubench.plots = (() => {
     for (const [i, j, count] of cells) {
       root.append(rectangle(x(edges[i]), x(edges[i + 1]), y(edges[j]), y(edges[j + 1]),
         { fill: `rgb(${scale.of(Math.log10(count))})`, "shape-rendering": "crispEdges" },
-        () => [`${format.number(count)} points`, `Truth: ${range(i)}`, `Prediction: ${range(j)}`]));
+        () => [points(count), `Truth: ${range(i)}`, `Prediction: ${range(j)}`]));
     }
     root.append(charts.line("diagonal", x(edges[0]), y(edges[0]), x(edges.at(-1)), y(edges.at(-1))));
     return [root, colours.bar(scale, "Points in a bin", (power) => format.count(10 ** power))];

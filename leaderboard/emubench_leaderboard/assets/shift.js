@@ -3,13 +3,13 @@
 
 emubench.shift = (() => {
   const { html, svg, format, charts } = emubench;
-  const [MOST_COLOURED, MOST_LISTED] = [6, 12];
+  const [MOST_COLOURED, MOST_LISTED] = [6, 8];
   const short = (split) => split.replace(/^ood-/, "");
 
   function chart(width, { entries, splits, metric }) {
     const { root, box, x, y } = charts.frame({
       width,
-      height: 330,
+      height: 360,
       title: `${metric.title} on each split`,
       x: { label: "Split" },
       y: {
