@@ -121,10 +121,12 @@ def _samples(task: Task, history: History, *, required: bool) -> tuple[Shapes, _
     if split is None:
         shapes: Shapes = {each.name: each.shape for each in (*task.inputs, *task.targets)}
     elif task.card.role(split.name) in ("train", "validation"):
+        longest = max(split.segments)
+        first = sum(split.segments[: split.segments.index(longest)])
         return (
             split.shapes,
-            lambda start, stop: split.inputs(start, stop, history),
-            min(_SAMPLES, split.segments[0]),
+            lambda start, stop: split.inputs(first + start, first + stop, history),
+            min(_SAMPLES, longest),
         )
     else:
         shapes = split.shapes

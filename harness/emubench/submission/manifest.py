@@ -23,7 +23,7 @@ MANIFEST = "submission.toml"
 MAX_NAME_LENGTH = 100
 
 _ADAPTERS = Path(__file__).parent.parent / "worker" / "runtime" / "adapters"
-_ALIASES = {"pytorch": "torch", "tensorflow": "keras", "tf": "keras", "scikit-learn": "sklearn"}
+_ALIASES = {"pytorch": "torch", "tensorflow": "keras", "tf": "keras", "scikitlearn": "sklearn"}
 _FUNCTION_KEYS = ("entry", "preprocess", "postprocess")
 # For each built-in framework: the keys of which it needs one, and the key that it would ignore.
 _KEYS = {
@@ -38,10 +38,12 @@ _KEYS = {
 
 def framework_name(given: str) -> str:
     """The adapter's name for a framework as people spell it. Raises ValueError if there is none."""
+    wanted = re.sub(r"[\s_-]", "", given).lower()
+    if (name := _ALIASES.get(wanted, wanted)) in _built_in():
+        return name
     known = [*_built_in(), *entry_points(group="emubench.adapters").names]
-    spellings = _ALIASES | {name: name for name in known}
-    for spelling, name in spellings.items():
-        if _squeezed(spelling) == _squeezed(given):
+    for name in known:
+        if name.lower() == given.strip().lower():
             return name
     raise ValueError(unknown_choice("framework", given, known))
 
@@ -163,7 +165,7 @@ class Manifest(Strict):
 
 def read_manifest(root: Path, label: str = MANIFEST) -> Manifest:
     """Read the manifest of the package in `root`, and see that the files it names are there."""
-    values = read_toml(root / MANIFEST, SubmissionError, label)
+    values = read_toml(root / MANIFEST, SubmissionError, label, ("weights", *_FUNCTION_KEYS))
     manifest = validate(Manifest, values, label, SubmissionError)
     model = manifest.model
     if model.weights and not (root / model.weights).exists():
@@ -197,7 +199,3 @@ def _inside(given: str) -> str:
 
 def _built_in() -> list[str]:
     return [path.stem for path in _ADAPTERS.glob("[!_]*.py")]
-
-
-def _squeezed(name: str) -> str:
-    return re.sub(r"[\s_-]", "", name).lower()

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from importlib import import_module, metadata
 from importlib.util import find_spec
-from typing import Any
 
 from ..errors import EnvironmentFault, PackageFault
 from ._network import OTHER_PYTHON
@@ -32,20 +31,14 @@ def check_framework(framework: str, libraries: Iterable[str], install: str | Non
 
 def check_requirements(requirements: Sequence[str]) -> list[str]:
     """Refuse to go on if a requirement is not met. Returns warnings for those left unchecked."""
-    parse = _requirement_parser() if requirements else None
     unmet, unchecked = [], []
     for line in requirements:
-        name = _distribution(line)
-        installed = _installed(name)
-        wanted = parse(line) if parse else None
-        if wanted and wanted.marker and not wanted.marker.evaluate({"extra": ""}):
-            continue
-        if not installed and (wanted or ";" not in line):
-            unmet.append(f"{line} (not installed)")
-        elif wanted and not wanted.specifier.contains(installed, prereleases=True):
-            unmet.append(f"{line} ({installed} is installed)")
-        elif not wanted and line.strip() != name:
+        installed = _installed(_distribution(line))
+        met = _is_met(line, installed)
+        if met is None:
             unchecked.append(f"'{line}' was not checked: the model's Python lacks `packaging`.")
+        elif not met:
+            unmet.append(f"{line} ({f'{installed} is' if installed else 'not'} installed)")
     if unmet:
         raise PackageFault(
             f"submission.toml requires {', '.join(unmet)}, and the model runs in {sys.executable}. "
@@ -85,11 +78,32 @@ def gpu_name() -> str:
     raise no_gpu("no CUDA driver reports one")
 
 
-def _requirement_parser() -> Any:
+def _is_met(line: str, installed: str | None) -> bool | None:
     for package in ("packaging", "pip._vendor.packaging"):
         with suppress(ImportError):
-            return import_module(f"{package}.requirements").Requirement
-    return None
+            wanted = import_module(f"{package}.requirements").Requirement(line)
+            if wanted.marker and not wanted.marker.evaluate({"extra": ""}):
+                return True
+            return bool(installed and wanted.specifier.contains(installed, prereleases=True))
+    return None if ";" in line else bool(installed) and _meets_plain_bounds(line, str(installed))
+
+
+def _meets_plain_bounds(line: str, installed: str) -> bool | None:
+    """Compare release numbers, in an environment without `packaging`. None for anything finer."""
+    release = re.fullmatch(r"(\d+(?:\.\d+)*)(\+.*)?", installed)
+    for clause in filter(None, re.sub(r"^[\w.-]+(\[.*\])?", "", "".join(line.split())).split(",")):
+        bound = re.fullmatch(r"([<>]=?|[=!~]=)(\d+(?:\.\d+)*)(\.\*)?", clause)
+        if not (bound and release):
+            return None
+        have, want = ([*map(int, text.split(".")), *[0] * 9][:9] for text in (release[1], bound[2]))
+        length = bound[2].count(".") + 1
+        equal = have[:length] == want[:length] if bound[3] else have == want
+        compatible = have >= want and have[: length - 1] == want[: length - 1]
+        outcomes = {"==": equal, "!=": not equal, "~=": compatible, "<": have < want}
+        outcomes.update({"<=": have <= want, ">": have > want, ">=": have >= want})
+        if not outcomes[bound[1]]:
+            return False
+    return True
 
 
 def _distribution(requirement: str) -> str:
