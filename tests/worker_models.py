@@ -94,3 +94,15 @@ def eventually(condition, seconds=120):
         assert time.monotonic() < deadline
         time.sleep(0.05)
     return value
+
+
+MAPS = 'return {"tas": 200 + inputs["rsdt"] / 4, "pr": np.sqrt(inputs["rsdt"]) / 5}'
+
+
+def small_task(folder):
+    """The card of a monthly task whose test split is 18 batches. Its data lies beside it."""
+    from synthetic_maps import write_monthly
+
+    card = write_monthly(folder)
+    card.write_text(f"batch_size = 4\n{card.read_text()}")
+    return card

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import queue
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -106,6 +107,7 @@ class ClusterRunner:
         self._warnings: list[str] = []
         self._logs: dict[str, str] = {}
         self._pending: dict[Future, int] = {}
+        self._done: queue.SimpleQueue[Future] = queue.SimpleQueue()
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -195,18 +197,19 @@ class ClusterRunner:
         # Bound in a partial, the arguments are opaque to Dask, which would search them for keys.
         call = functools.partial(function, self._job, *args)
         key = f"{function.__name__}-{uuid.uuid4().hex}"
-        self._pending[self._client.submit(call, key=key, **place)] = samples
+        future = self._client.submit(call, key=key, **place)
+        self._pending[future] = samples
+        future.add_done_callback(self._done.put)
 
     def _results(self) -> Iterator[tuple[int, Any]]:
         """Yield each pending task's samples and value as it ends, or raise the first error."""
-        from distributed import wait
-
         while self._pending:
             try:
-                done = wait(list(self._pending), _POLL_SECONDS, "FIRST_COMPLETED").done
-                future = next(iter(done))
+                future = self._done.get(timeout=_POLL_SECONDS)
                 outcome = future.result(_FETCH_SECONDS)
-            except TimeoutError:
+            except (queue.Empty, TimeoutError) as error:
+                if isinstance(error, TimeoutError):  # its worker died before it was fetched
+                    self._done.put(future)
                 _await_workers(self._client)
                 continue
             self._reports[outcome.worker] = outcome.report

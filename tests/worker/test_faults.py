@@ -100,8 +100,9 @@ def test_a_traceback_is_the_submissions_own(tmp_path, where):
 
 
 def test_a_hang_while_loading_times_out(tmp_path):
-    with unstarted(tmp_path, load="time.sleep(300)", limits={"timeout_seconds": 1}) as model:
-        pytest.raises(SubmissionError, model.__enter__).match("time limit of 1 s")
+    hanging = unstarted(tmp_path, load="time.sleep(300)", limits={"timeout_seconds": 1})
+    with hanging as model, pytest.raises(SubmissionError, match="time limit of 1 s"):
+        model.__enter__()
 
 
 def test_the_time_limit_is_a_total(tmp_path):

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from worker_models import running
+from worker_models import BATCH, running
 
 SUMS_TO_SIX = {
     "torch": "import torch; value = (torch.ones(1, 6) @ torch.ones(6, 1)).item()",
@@ -51,4 +51,4 @@ def test_libraries_work_in_the_sandbox(tmp_path, monkeypatch, mode):
     ) as model:
         if not model.isolation.startswith(mode):
             pytest.skip(f"this machine does not offer {mode}")
-        assert model.predict({}).arrays == dict.fromkeys(installed, 6)
+        assert model.predict(BATCH).arrays == dict.fromkeys(installed, 6)

@@ -157,11 +157,11 @@ def describe_ending(ending: dict[str, Any], limits: Limits, activity: str) -> st
     if cause != "exit":
         return {
             "memory": f"The model exceeded the memory limit of {memory} {activity}. "
-            "Use less, or raise the limit.",
+            "Use less, or raise --max-memory.",
             "scratch": f"The model's scratch files reached the memory limit of {memory} "
-            f"{activity}. Write less, or raise the limit.",
+            f"{activity}. Write less, or raise --max-memory.",
             "log": f"The model's output exceeded the log limit of {_size(limits.log_bytes)} "
-            f"{activity}. Print less, or raise the limit.",
+            f"{activity}. Print less, or raise --max-log.",
             "processes": f"The model started too many processes {activity}.",
             "lost": f"The process that supervises the model was killed {activity}.",
         }[cause]

@@ -1,0 +1,38 @@
+"""The seconds that the evaluator reports, beside the same call made in this process."""
+
+import statistics
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_limits
+
+from worker_models import running
+
+ROUNDS = 30
+PREDICT = 'return {"y": np.tanh(np.sin(inputs["x"]) * np.exp(-inputs["x"])).sum(1)}'
+
+
+@pytest.mark.parametrize("megabytes", [8, 75])
+def test_reported_seconds(benchmark, tmp_path, megabytes):
+    rows = megabytes * 10**6 // 4000
+    batch = {"x": np.random.default_rng(0).random((rows, 1000), np.float32)}
+    with running(tmp_path, PREDICT) as model, threadpool_limits(1):
+        module = {}
+        exec((tmp_path / "package" / "model.py").read_text(), module)
+        here = module["load"](None)
+        np.testing.assert_array_equal(model.predict(batch).arrays["y"], here.predict(batch)["y"])
+
+        # The two take turns, so that a drift in the machine's speed falls on both.
+        reported = []
+        benchmark.group = f"seconds per batch of {megabytes} MB"
+        benchmark.pedantic(
+            here.predict,
+            setup=lambda: reported.append(model.predict(batch).seconds) or ((batch,), {}),
+            rounds=ROUNDS,
+            warmup_rounds=2,
+        )
+    if benchmark.stats:
+        median = statistics.median(reported[-ROUNDS:])
+        ratio = median / benchmark.stats.stats.median
+        benchmark.extra_info |= {"reported_median": median, "reported_over_in_process": ratio}
+        print(f"\n{benchmark.group}: reported {median * 1e3:.2f} ms, {ratio:.3f} of in-process")
