@@ -123,12 +123,9 @@ class MonthlyMetric(MapMetric):
                 np.ascontiguousarray(array, np.float32)
                 for array in self._pair(target, batch, predictions)
             )
-            for run in _runs(block * self._years.size + year):
-                cells = sums[f"{target}/cells"][block[run.start]]
-                before = cells[[0, 3]] @ self._area
-                if not add_moments(truth[run], prediction[run], cells):
-                    raise _not_finite(target, batch)
-                sums[f"{target}/series"][:, year[run.start]] += cells[[0, 3]] @ self._area - before
+            cells, series = sums[f"{target}/cells"], sums[f"{target}/series"]
+            if not add_moments(truth, prediction, block, year, self._area, cells, series):
+                raise _not_finite(target, batch)
         self._count(sums, batch)
 
     def _target_scores(self, sums: Sums, target: str, weights: Array) -> dict[str, float]:

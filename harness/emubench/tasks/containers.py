@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
+_PAGE_STARTS = (b"<!doctype", b"<!--", b"<html", b"<head", b"<body", b"<h1", b"<?xml")
 _LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 
 
@@ -24,7 +25,7 @@ def is_zarr(path: Path) -> bool:
 
 def is_web_page(head: bytes) -> bool:
     """Whether a file that starts with these bytes is a server's message and not data."""
-    return head.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith((b"<!", b"<h", b"<?xml", b"<b"))
+    return head.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith(_PAGE_STARTS)
 
 
 def open_container(

@@ -15,6 +15,7 @@ from emubench.tasks.containers import reading
 from emubench.tasks.maps.rules import describe_steps
 from emubench.tasks.reader import Variable
 from emubench.tasks.units import conversion
+from emubench.validation import bad_values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,6 +65,8 @@ class Field:
         self.path = source.path
         self.label = f"{source.path}: '{variable.name}' of {source.experiment}"
         self._steps_per_year = steps_per_year
+        self.never_zero = is_target and convention is not None and not variable.anomaly
+        """Whether a map of zeros can only have been blanked out."""
         array = source.find(variable)
         if array.dtype.kind not in "iuf":
             raise DataError(f"{self.label} does not hold numbers.")
@@ -142,8 +145,12 @@ class Field:
                     f"{self.label} has no latitude and longitude. Only zeros may stand for a map."
                 )
             values = np.zeros((*values.shape, *self._shape), np.float32)
+        self._refuse_fill_values(values, steps)
         if (self._scale, self._offset) != (1.0, 0.0):
-            values = values.astype(np.float64) * self._scale + self._offset
+            converted = values.astype(np.float64) * self._scale + self._offset
+            # A blanked map must still look blank, and not like 273.15 K.
+            blank = self.never_zero and ~values.any(axis=(2, 3), keepdims=True)
+            values = np.where(blank, 0.0, converted)
         if self._convention and values.size:
             self._check_magnitude(values[0], self._convention)
         return values
@@ -164,9 +171,19 @@ class Field:
             )
         return unique, positions
 
+    def _refuse_fill_values(self, values: Array, steps: Array) -> None:
+        """A converted unit or a mean over members would disguise them from any later check."""
+        for extreme in (np.fmin, np.fmax) if values.size else ():
+            value = extreme.reduce(values, axis=None)
+            if np.isfinite(value) and bad_values(np.array([value]), ()):
+                counts = (values == value).reshape(len(values), -1).sum(axis=1)
+                raise DataError(
+                    f"{self.label} has {counts.sum():,} fill value(s) ({value:g}), in "
+                    f"{self.describe(steps[counts > 0])}. Replace them with real values."
+                )
+
     def _check_magnitude(self, values: Array, convention: Convention) -> None:
-        # Zeros, NaN and fill values are other faults, with messages of their own.
-        peak = np.abs(values[np.abs(values) < 1e15]).max(initial=0)
+        peak = np.abs(values[np.isfinite(values)]).max(initial=0)
         if peak and not convention.peak[0] <= peak <= convention.peak[1]:
             raise DataError(
                 f"{self.label} states no unit, so it is read as {convention.unit}, but its values "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
@@ -118,6 +119,11 @@ class MapSplit(Split):
                 targets[name] = _member_mean(self._ensemble(field, steps))
             else:
                 targets[name] = field.read(steps, member)[:, 0]
+                if field.never_zero and (blank := ~targets[name].any(axis=(1, 2))).any():
+                    raise WithheldTargetsError(
+                        f"{field.label} is all zero in {field.describe(steps[blank])}: those "
+                        "targets are withheld or lost. Restore them, or change the card's years."
+                    )
         # The monthly sums are exact for float32, and no monthly mean is known any better.
         dtype = np.float32 if self._reader.steps_per_year == 12 else np.float64
         return {name: np.ascontiguousarray(values, dtype) for name, values in targets.items()}
@@ -189,7 +195,9 @@ class MapSplit(Split):
     def _read_grid(self, names: list[str]) -> tuple[Array, Array]:
         reader = self._reader
         self._sources.inputs(names[0])
-        found = (self._sources.targets(e) for e in (*names, *reader.rules.experiments("train")))
+        # Where the targets are kept back, those of the training split show their grid.
+        others = filter(self._sources.has, reader.rules.experiments("train"))
+        found = map(self._sources.targets, chain(names, others))
         source = next((source for source in found if source is not None), None)
         if source is None:
             source = self._sources.inputs(names[0])
@@ -242,7 +250,7 @@ class MapSplit(Split):
                 + "."
             )
         first, last = rules.period(self.name) or (shared[0], shared[-1])
-        if not rules.is_fixed(self.name):
+        if not rules.is_fixed(self.name) and first <= shared[-1] and last >= shared[0]:
             first, last = max(first, shared[0]), min(last, shared[-1])
         steps = rules.select(self.name, experiment.name, np.arange(first, last + 1))
         for field in fields:
@@ -288,8 +296,10 @@ class MapSplit(Split):
         return self._historical
 
     def _ensemble(self, field: Field, steps: Array) -> Array:
-        """All members. One that is shorter than the rest has whole maps of NaN."""
+        """All members, with whole maps of NaN where one is shorter or has been blanked out."""
         values = field.read(steps)
+        if field.never_zero and (blank := ~values.any(axis=(2, 3), keepdims=True)).any():
+            values = np.where(blank, np.nan, values)
         bad = (~np.isfinite(values)).sum(axis=(2, 3))
         absent = np.isnan(values).all(axis=(2, 3))
         if (holes := (bad * ~absent).sum(axis=1)).any():
@@ -299,8 +309,8 @@ class MapSplit(Split):
             )
         if (empty := absent.all(axis=1)).any():
             raise DataError(
-                f"{field.label} is NaN for every member in {field.describe(steps[empty])}. "
-                "Complete the data, or change the years in the task card."
+                f"{field.label} is NaN or blank for every member in "
+                f"{field.describe(steps[empty])}. Complete the data, or change the card's years."
             )
         return values
 
