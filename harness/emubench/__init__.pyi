@@ -13,12 +13,12 @@ from .importance import explain as explain
 from .metrics.metric import Metric as Metric
 from .result import Result as Result
 from .statistics import compare as compare
-from .tasks.aerosol.tables import optics_table as optics_table
-from .tasks.aerosol.tables import with_optics_table as with_optics_table
 from .submission.checks import CheckReport as CheckReport
 from .submission.checks import check as check
 from .submission.package import pack as pack
 from .submission.starters import new_submission as new_submission
+from .tasks.aerosol.tables import optics_table as optics_table
+from .tasks.aerosol.tables import with_optics_table as with_optics_table
 from .tasks.preparation import prepare_data as prepare_data
 from .tasks.reader import Reader as Reader
 from .tasks.reader import Split as Split
@@ -33,5 +33,5 @@ from .worker.options import RunOptions as RunOptions
 __version__: str
 from . import statistics as statistics
 from .bundle import read_export as read_export
-from .predictions.writing import predict as predict
 from .cluster import connect_cluster as connect_cluster
+from .predictions.writing import predict as predict

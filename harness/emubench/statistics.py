@@ -19,6 +19,8 @@ __all__ = ["Comparison", "compare", "interval", "mean_interval", "tied_with_lead
 
 ALPHA = 0.05
 _MIN_BLOCKS = 3
+# A drift in a model's error looks like correlation near 1, which would make intervals endless.
+_MOST_CORRELATION = 0.7
 _INDEPENDENT, _SERIAL = "jackknife", "serial-jackknife"
 
 
@@ -106,15 +108,12 @@ def estimate(
     value: float, replicates: Array, serial: bool, seeds: Sequence[Array] = ()
 ) -> Comparison:
     """A t-interval and test for `value`, from its jackknife replicates and groups of seeds."""
-    from scipy import fft, special
+    from scipy import special
 
-    blocks = len(replicates)
-    # Cosine coefficients of the pseudo-values. With all of them this is the usual jackknife.
-    # With only the slow ones it allows for correlation between neighbouring blocks.
-    kept = min(blocks - 1, round(0.75 * blocks ** (2 / 3))) if serial else blocks - 1
-    cosines = fft.dct((blocks - 1) * (replicates - replicates[0]), norm="ortho")[1 : kept + 1]
-    parts = [(float(np.mean(cosines**2)) / blocks, kept)]
-    parts += [(float(np.var(s, ddof=1)) / len(s), len(s) - 1) for s in seeds if len(s) > 1]
+    deviations = (len(replicates) - 1) * (replicates - replicates[0])
+    deviations -= deviations.mean()
+    parts = [_serial_variance(deviations) if serial else _variance_of_mean(deviations)]
+    parts += [_variance_of_mean(scores) for scores in seeds if len(scores) > 1]
     variance = sum(part for part, _ in parts)
     if variance == 0:
         return Comparison(value, value, value, float(value == 0))
@@ -123,6 +122,32 @@ def estimate(
     half = float(special.stdtrit(freedom, 1 - ALPHA / 2)) * error
     p_value = 2 * float(special.stdtr(freedom, -abs(value) / error))
     return Comparison(value, value - half, value + half, p_value)
+
+
+def _variance_of_mean(values: Array) -> tuple[float, int]:
+    """The variance of the mean of independent values, and its degrees of freedom."""
+    return float(np.var(values, ddof=1)) / len(values), len(values) - 1
+
+
+def _serial_variance(deviations: Array) -> tuple[float, int]:
+    """The same for a centred time series: the power of its slowest cosines.
+
+    Correlation between neighbours puts more power at frequency zero than at those cosines. An
+    AR(1) fit, corrected for its bias in short series, says how much more.
+    """
+    count = len(deviations)
+    kept = round(0.75 * count ** (2 / 3))
+    if not deviations.any():
+        return 0.0, kept
+    steps = np.arange(count)
+    waves = np.sqrt(2 / count) * np.cos(
+        np.pi * np.outer(np.arange(1, kept + 1), steps + 0.5) / count
+    )
+    lag_one = deviations[1:] @ deviations[:-1] / (deviations @ deviations)
+    rho = np.clip(lag_one + (1 + 4 * lag_one) / count, 0, _MOST_CORRELATION)
+    correlation = rho ** np.abs(steps - steps[:, None])
+    ratio = correlation.mean() / np.mean(np.sum(waves @ correlation * waves, axis=1))
+    return float(ratio * np.mean((waves @ deviations) ** 2)), kept
 
 
 def _contrast(row: Sequence[Result], other: Sequence[Result]) -> Comparison | None:

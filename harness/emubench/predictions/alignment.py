@@ -140,7 +140,8 @@ def _by_map(array: xr.DataArray, grid: Coordinates, label: str, warn: Warn) -> R
 
 
 def _text(coordinate: xr.DataArray) -> list[str]:
-    return [str(name) for name in np.atleast_1d(coordinate.values).astype(str)]
+    names = np.atleast_1d(coordinate.values).tolist()
+    return [name.decode() if isinstance(name, bytes) else str(name) for name in names]
 
 
 def _check_single_scenario(array: xr.DataArray, wanted: list[str], warn: Warn) -> None:

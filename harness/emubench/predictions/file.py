@@ -161,8 +161,9 @@ def _zarr_groups(path: Path) -> set[str]:
         codecs = [metadata.get(key) for key in ("compressor", "filters", "codecs")]
         if "pickle" in json.dumps(codecs).lower():
             raise SubmissionError(f"{file} uses the pickle codec, which would run code. Drop it.")
-    children = (child for child in path.iterdir() if is_zarr(child))
-    return {child.name for child in children if not (child / "c").exists()}
+    nodes = {file: json.loads(file.read_bytes()) for file in path.glob("*/zarr.json")}
+    groups = [file for file, node in nodes.items() if node.get("node_type") == "group"]
+    return {file.parent.name for file in (*groups, *path.glob("*/.zgroup"))}
 
 
 def _hdf5_groups(path: Path) -> set[str]:

@@ -1,0 +1,99 @@
+"""What the harness adds to a model's own time. The ClimART files take 11 GB of scratch space."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import emubench
+import synthetic_climart
+from scoring_cases import command, write_model
+from synthetic_maps import write_monthly
+
+COLUMNS = 983_040
+
+# Each runs in a new process, and so pays for its own imports. The bare loop has our own reader,
+# which is faster than h5py, and scores nothing unless it is asked to confirm the answer.
+BARE = """
+import json, sys
+from pathlib import Path
+import numpy as np, safetensors.torch, torch
+import emubench
+package, data, confirm = Path(sys.argv[1]), sys.argv[2], len(sys.argv) > 3
+sys.path.insert(0, str(package))
+import networks
+network = networks.build(package).eval()
+safetensors.torch.load_model(network, package / "weights.safetensors")
+squares = []
+with torch.inference_mode():
+    for batch in emubench.load_task("climart-pristine-sw", data=data).batches("test"):
+        fluxes = network(**{name: torch.from_numpy(v) for name, v in batch.inputs.items()})
+        if confirm:
+            errors = [fluxes[name].numpy() - np.float64(v) for name, v in batch.targets.items()]
+            squares.append([np.mean(error**2) for error in errors])
+if confirm:
+    print(json.dumps({"rmse": np.sqrt(np.reshape(squares, (8, -1, 2)).mean(axis=1)).mean()}))
+"""
+SCORING = """
+import json, sys
+import emubench, emubench.pipeline
+emubench.pipeline.LocalRunner.time = lambda self, split: None
+result = emubench.score(sys.argv[1], data=sys.argv[2])
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(json.dumps({"rmse": result.score, "peak_mib": int(peak.split()[1]) // 1024}))
+"""
+
+
+def python(*words):
+    done = subprocess.run([sys.executable, *map(str, words)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def climart(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("climart")
+    synthetic_climart.write(folder / "small")
+    synthetic_climart.untrained_package(folder / "mlp")
+    for name, columns in (("whole", COLUMNS), ("tenth", COLUMNS // 10)):
+        synthetic_climart.tile(folder / "small", folder / name, columns)
+    os.sync()
+    yield folder
+    shutil.rmtree(folder)
+
+
+@pytest.mark.benchmark(group="the paper's MLP on ClimART's test split")
+@pytest.mark.parametrize("run", ["bare loop", "scoring", "scoring a tenth"])
+def test_whole_scoring(benchmark, climart, run):
+    places = climart / "mlp", climart / ("tenth" if "tenth" in run else "whole")
+    # This first scoring also verifies the data, which is then cached.
+    scored = json.loads(python("-c", SCORING, *places))
+    if run == "bare loop":
+        confirmed = json.loads(python("-c", BARE, *places, "confirm"))
+        assert scored["rmse"] == pytest.approx(confirmed["rmse"], rel=1e-6)
+    script = BARE if run == "bare loop" else SCORING
+    output = benchmark.pedantic(python, ("-c", script, *places), rounds=3)
+    if script is SCORING:
+        assert json.loads(output)["rmse"] == scored["rmse"]
+        print(f"\n{run}: the evaluator's peak memory is {json.loads(output)['peak_mib']} MiB")
+
+
+@pytest.mark.benchmark(group="start-up")
+@pytest.mark.parametrize("words", [command("--help")[1:], ["-c", "import xarray"]], ids=str)
+def test_start_up(benchmark, words):
+    output = benchmark.pedantic(python, words, rounds=10, warmup_rounds=1)
+    assert ("Usage" in output) == ("--help" in words)
+
+
+@pytest.mark.benchmark(group="the competition's CSV, 829,440 rows")
+def test_csv(benchmark, tmp_path):
+    card = write_monthly(tmp_path / "data", grid=(48, 72))
+    card.write_text(card.read_text().replace("[2019, 2024]", "[2015, 2024]"))
+    task, model = emubench.load_task(card, data=card.parent), write_model(tmp_path / "model")
+    file = emubench.predict(model, task=task, out=tmp_path / "p.csv")
+    expected = emubench.score(model, task=task)
+    result = benchmark.pedantic(emubench.score, (file,), {"task": task}, rounds=3)
+    assert result.metrics == expected.metrics

@@ -1,0 +1,121 @@
+import json
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from emubench.cli import main
+from scoring_cases import WARMING, run, write_model
+from synthetic_maps import write_annual, write_monthly
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Run a command in this process. Gives its exit status, output and standard error."""
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def call(*words):
+        monkeypatch.setattr(sys, "argv", ["emubench", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return (stop.value.code, *capsys.readouterr())
+
+    yield call
+    signal.signal(signal.SIGTERM, handler)
+
+
+@pytest.fixture(scope="module")
+def on_tiny(tmp_path_factory):
+    card = write_monthly(tmp_path_factory.mktemp("monthly"))
+    return "--task", card, "--data", card.parent
+
+
+def test_help_loads_no_heavy_library():
+    code = "import sys; from emubench.cli import build_app; build_app(); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stderr == ""
+    heavy = {"numpy", "xarray", "pandas", "mlflow", "numba", "torch", "keras", "matplotlib"}
+    assert not heavy & set(done.stdout.split())
+
+
+def test_json_is_one_object_and_nothing_else(tmp_path, on_tiny):
+    model = write_model(tmp_path, "\n    print('noise')" + WARMING)
+    done = run("score", model, *on_tiny, "--json")
+    result = json.loads(done.stdout)
+    assert (done.returncode, result["status"], result["task"]) == (0, "scored", "tiny-monthly")
+    assert result["run_id"] and "test/tas/rmse" in result["metrics"] and "error" not in result
+
+
+def test_a_failed_submission_exits_1(cli, tmp_path, on_tiny):
+    status, out, err = cli("score", write_model(tmp_path, "1 / 0"), *on_tiny, "--json")
+    result = json.loads(out)
+    assert (status, result["status"]) == (1, "failed") and "metrics" not in result
+    assert "ZeroDivisionError" in result["error"] and "ZeroDivisionError" in err
+
+    (tmp_path / "submission.toml").write_text("nonsense")
+    status, out, _ = cli("score", tmp_path, "--json")
+    assert (status, json.loads(out)["status"]) == (1, "failed")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["tasks", "climate-montly"], "Did you mean 'climate-monthly'"),
+        (["score", "nowhere"], "nowhere"),
+        (["score", "nowhere.nc", "--task", "climatebench"], "nowhere.nc"),
+        (["score", "x", "--device", "tpu"], "Choose from: cpu, cuda"),
+        (["score", "x", "--timeout", "0"], "above zero"),
+        (["predict", "x", "--out", "x.xlsx"], "must end in"),
+        (["data", "prepare", "aerosol-optics-sw", "--stand-in"], "takes no --stand-in"),
+        (["data", "prepare", "climart-clear-sw", "--years", "2014-2007"], "--years"),
+        (["results", "show", "nothing"], "No result matches"),
+        (["results", "import", "nothing.zip"], "no export"),
+    ],
+)
+def test_wrong_usage_exits_2(cli, words, message):
+    status, out, err = cli(*words)
+    assert (status, out) == (2, "") and message in err
+
+
+def test_every_task_describes_itself(cli):
+    names = [line.split()[0] for line in cli("tasks")[1].splitlines()[2:] if line.strip()]
+    assert len(names) >= 9
+    for name in names:
+        status, out, _ = cli("tasks", name)
+        assert status == 0 and "(primary)" in out and "(batch" in out
+
+
+def test_from_a_card_to_a_comparison(cli, fresh_home, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    card = write_annual(tmp_path / "data")
+    assert "custom data is ready" in cli("data", "prepare", card, "--data", card.parent)[1]
+    for name, slope in (("good", 1.4), ("bad", 4.0), ("also good", 1.4)):
+        maps = f'0 * inputs["SO2"] + inputs["CO2"][:, None, None] / 1500 * {slope}'
+        body = f'return {{"tas": {maps}, "pr": 0.0864 * ({maps})}}'
+        write_model(tmp_path / name, body, task="tiny-annual", name=name)
+        assert "custom data" in cli("score", name)[1]
+    assert "good is better" in cli("compare", "bad", "good")[1]
+    assert "cannot be told apart" in cli("compare", "good", "also good")[1]
+    assert "emubench score bad --task tiny-annual" in cli("results", "show", "bad")[1]
+    assert "is ready for tiny-annual" in cli("check", "good")[1]
+    assert cli("explain", "good", "--repeats", "1")[1].splitlines()[5].startswith("CO2")
+    assert (tmp_path / "importance.png").exists()
+
+    cli("results", "withdraw", "bad", "--reason", "\x1b[31ma mistake")
+    assert "withdrawn" in cli("results", "list")[1]
+    assert "\x1b" not in cli("results", "show", "bad")[1]
+    assert cli("results", "export", "good", "--out", "good.zip")[0] == 0
+    assert "exists" in cli("results", "export", "--out", "good.zip")[2]
+    assert "imported: 1" in cli("results", "import", "good.zip")[1]
+    assert len(json.loads(cli("results", "list", "--json")[1])["results"]) == 3
+
+
+@pytest.mark.realdata
+def test_withheld_targets_exit_2_while_validation_scores(cli, real_data, tmp_path):
+    model = write_model(tmp_path, task="climate-monthly")
+    words = "score", model, "--data", real_data / "cmip6-monthly.zarr"
+    status, _, err = cli(*words)
+    assert status == 2 and "ssp245" in err and "withheld" in err and "climate-monthly-open" in err
+    status, out, _ = cli(*words, "--split", "validation", "--json")
+    assert status == 0 and json.loads(out)["metrics"]["validation/score"] > 0
