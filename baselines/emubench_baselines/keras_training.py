@@ -83,6 +83,16 @@ class Trained:
     validation: emubench.Split
     history: int = 0
 
+    def validation_score(self, task: emubench.Task) -> float:
+        """The task's primary score on the whole validation split."""
+        split, metric = self.validation, self.validation.metric()
+        sums = metric.empty()
+        for start, stop in split.spans(task.card.batch_size):
+            inputs = split.inputs(start, stop, self.history)
+            batch = emubench.Batch(start, stop, inputs, split.targets(start, stop))
+            metric.add(sums, batch, self.predict(inputs))
+        return metric.scores(sums)[task.card.primary]
+
 
 @dataclasses.dataclass
 class _Standing:

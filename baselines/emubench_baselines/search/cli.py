@@ -27,10 +27,10 @@ def command(
 ) -> None:
     """Compare serial with random wiring, and export the best network. Repeat to resume."""
     from emubench_baselines.job import parse_overrides
-    from emubench_baselines.search.engine import search
+    from emubench_baselines.search.engine import search_baselines
     from emubench_baselines.search.report import summary
 
-    found = search(
+    found = search_baselines(
         task,
         out=out,
         data=data,
