@@ -158,7 +158,7 @@ class Job:
         traceback: TracebackType | None,
     ) -> None:
         if self.run_id and self.store and self._tracking:
-            failure = "KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED"
+            failure = "FAILED" if isinstance(error, Exception) else "KILLED"
             self.log({"cpu_seconds": time.process_time() - self._cpu_start})
             with self._tolerating_tracking_faults():
                 self.store.client.set_terminated(self.run_id, failure if error else "FINISHED")

@@ -1,6 +1,7 @@
 """A split of monthly maps, in memory."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -15,7 +16,9 @@ class Months:
 
     inputs: dict[str, Array]
     members: dict[str, Array]
-    """Each target as (sample, member, lat, lon). Member 0 is the scored one."""
+    """Each target as (sample, member, lat, lon). A member that is absent is NaN."""
+    scored: int | Literal["mean"]
+    """The member that scores are taken against."""
     lat: Array
     lon: Array
 
@@ -35,10 +38,14 @@ class Months:
 
     def targets(self, *, average: bool) -> dict[str, Array]:
         """The mean of the members, which has less weather in it, or else the scored member."""
-        return {
-            name: values.mean(axis=1) if average else values[:, 0]
-            for name, values in self.members.items()
-        }
+        if average or self.scored == "mean":
+            return {name: member_mean(values) for name, values in self.members.items()}
+        return {name: values[:, self.scored] for name, values in self.members.items()}
+
+
+def member_mean(values: Array) -> Array:
+    """The mean over axis 1, of the members that are present."""
+    return values.mean(axis=1, where=~np.isnan(values[:, :, :1, :1]))
 
 
 def read_months(task: emubench.Task, name: str) -> Months:
@@ -47,18 +54,15 @@ def read_months(task: emubench.Task, name: str) -> Months:
     assert split.coordinates is not None
     dataset = split.to_xarray()
     inputs = {each.name: np.asarray(dataset[each.name], np.float32) for each in task.inputs}
-    members = {}
-    for target in task.targets:
-        values = dataset[target.name]
-        values = values if "member" in values.dims else values.expand_dims("member")
-        members[target.name] = np.asarray(values.transpose("sample", "member", ...), np.float32)
+    members = {each.name: np.asarray(dataset[each.name], np.float32) for each in task.targets}
     for variable, array in (inputs | members).items():
-        if count := np.count_nonzero(~(np.abs(array) < 1e19)):
+        if count := np.count_nonzero(np.abs(array) > 1e19):
             raise DataError(
-                f"{task.data}: '{variable}' has {count:,} NaN, infinite or fill values in the "
+                f"{task.data}: '{variable}' has {count:,} fill values in the "
                 f"{name} split. Repair the store, or fetch it again."
             )
-    months = Months(inputs, members, split.coordinates.lat, split.coordinates.lon)
+    scored = task.card.options.get("member", 0)
+    months = Months(inputs, members, scored, split.coordinates.lat, split.coordinates.lon)
     if name == "train" and len(set(months.month)) < 12:
         raise DataError(
             f"The train split of {task.id} lacks some calendar months, so it has no "

@@ -96,8 +96,7 @@ def train(job: Job) -> None:
         loss=lambda targets, outputs: (outputs - targets) ** 2 * data.weights,
     )
     model = {"weights": "model.keras", **examples.STEPS}
-    requirements = keras_training.requirements()
-    with export(job, model, sources=[examples.SOURCE], requirements=requirements) as folder:
+    with export(job, model, sources=[examples.SOURCE]) as folder:
         network.save(folder / model["weights"])
         data.save(folder)
 

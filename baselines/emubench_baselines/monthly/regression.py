@@ -10,7 +10,7 @@ from emubench.arrays import Array
 from emubench_baselines.export import export
 from emubench_baselines.job import Job
 from emubench_baselines.monthly import response
-from emubench_baselines.monthly.data import Months, read_months
+from emubench_baselines.monthly.data import Months, member_mean, read_months
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def fit(months: Months, form: Form) -> dict[str, Array]:
             squares = np.empty_like(values)
             for month, chosen in enumerate(calendar):
                 forced = np.tensordot(rows[chosen, : len(maps)], maps[:, month], axes=1)
-                squares[chosen] = ((months.members[name][chosen] - forced[:, None]) ** 2).mean(1)
+                squares[chosen] = member_mean((months.members[name][chosen] - forced[:, None]) ** 2)
             trend = _ridge(rows[:, 1:], squares, (0.0,))
             floor = _VARIANCE_FLOOR * squares.mean(axis=0)
             arrays[f"weather_{name}"] = np.array([*trend, floor], np.float32)

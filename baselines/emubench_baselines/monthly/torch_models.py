@@ -74,6 +74,7 @@ _QUICK: dict[str, Any] = {
 }
 # CO2 is the same in every cell, so a small batch's statistics would cancel much of the warming.
 _QUICK_CONVOLUTIONS = _QUICK | {"batch_norm": False}
+_SHORTER: dict[str, Any] = {"steps_per_epoch": 250}
 
 _UNET: dict[str, Settings] = {
     # The paper states 64 channels and 7.8 million parameters. It is 32 that gives that count.
@@ -85,7 +86,7 @@ PRESETS: dict[str, dict[str, Settings]] = {
     "mlp": {"paper": _Wide(**_PAPER, width=128), "quick": _Wide(**_QUICK_CONVOLUTIONS, width=128)},
     "cnn": {
         "paper": _Cnn(**_PAPER, width=64, depth=4, dropout=0.2),
-        "quick": _Cnn(**_QUICK_CONVOLUTIONS, width=16, depth=2, dropout=0.0),
+        "quick": _Cnn(**_QUICK_CONVOLUTIONS | _SHORTER, width=16, depth=2, dropout=0.0),
     },
     "resnet": {"paper": _Wide(**_PAPER, width=64), "quick": _Wide(**_QUICK_CONVOLUTIONS, width=8)},
     "dilated-cnn": {
@@ -94,7 +95,7 @@ PRESETS: dict[str, dict[str, Settings]] = {
     },
     "fno": {
         "paper": _Fourier(**_PAPER, width=32, depth=4, modes=16),
-        "quick": _Fourier(**_QUICK, width=16, depth=3, modes=8),
+        "quick": _Fourier(**_QUICK | _SHORTER, width=16, depth=3, modes=8),
     },
     "unet": _UNET,
     "unet-bilinear": _UNET,

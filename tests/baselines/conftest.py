@@ -1,0 +1,3 @@
+from baseline_jobs import new_job, tiny_task
+
+__all__ = ["new_job", "tiny_task"]
