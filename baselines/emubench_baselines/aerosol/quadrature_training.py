@@ -22,7 +22,7 @@ _ERROR_UNITS = {"q_abs": 1.0, "q_ext": 4.0, "g": 1.0, "q_sca": 4.0, "ssa": 4.0}
 _SSA_MIN_EXTINCTION = 0.01
 _RADIUS_STRIDE = 4  # Neighbouring mode radii say nearly the same.
 _WARM_UP_STEPS = 200
-_STEPS_PER_ROUND = 2000
+_STEPS_PER_ROUND = 5000
 _VALIDATION_SAMPLES = 2**17
 
 
@@ -31,13 +31,13 @@ class Settings:
     """`indices` refractive indices of every band make one step."""
 
     table: str = "1e9"
-    steps: PositiveInt = 100_000
+    steps: PositiveInt = 30_000
     widths: tuple[PositiveInt, ...] = (62, 62, 62, 62)
     indices: PositiveInt = 16
-    learning_rate: PositiveFloat = 1e-3
+    learning_rate: PositiveFloat = 6e-3
 
 
-PRESETS = {"quick": Settings(table="1e8", steps=20_000), "paper": Settings()}
+PRESETS = {"quick": Settings(table="1e8", steps=15_000), "paper": Settings()}
 
 
 class Objective:
@@ -161,7 +161,7 @@ def train(job: Job) -> None:
                 loss, gradients = objective.gradients(layers, random, settings.indices)
                 if not all(np.isfinite(np.vdot(gradient, gradient)) for gradient in gradients):
                     raise DivergenceError(f"{job.name} diverged. Lower its learning_rate.")
-                share = min((step + 1) / _WARM_UP_STEPS, 1) * (1 - step / settings.steps) ** 2
+                share = min((step + 1) / _WARM_UP_STEPS, 1) * (1 - step / settings.steps)
                 for layer, state, gradient in zip(layers, states, gradients, strict=True):
                     layer -= settings.learning_rate * share * soap.direction(state, gradient, step)
                 losses.append(loss)

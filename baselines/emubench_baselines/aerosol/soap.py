@@ -4,7 +4,7 @@ import numpy as np
 
 from emubench.arrays import Array
 
-_MOMENTUM, _MEMORY = 0.97, 0.995
+_MOMENTUM, _MEMORY = 0.93, 0.985
 _STEPS_PER_BASIS = 40
 
 

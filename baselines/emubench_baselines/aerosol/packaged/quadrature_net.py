@@ -66,7 +66,8 @@ class Particles:
         polarisability = ((square - 1) / (square + 2))[:, None]
         absorbed, scattered = 4 * polarisability.imag, 8 / 3 * np.abs(polarisability) ** 2
         self._rayleigh = np.stack([absorbed, scattered, 0 * scattered][:integrands])
-        rough = [absorbed * _SIZES / (1 + absorbed * _SIZES)]
+        depth = (absorbed + 5 * k[:, None] * _SIZES**2) * (_SIZES / (1 + _SIZES**2))
+        rough = [depth / (1 + depth)]
         self._waves = np.zeros((len(n), _WAVES), np.float32)
         if integrands > 1:
             growth = scattered * _SIZES**4

@@ -67,9 +67,14 @@ class Chebyshev(_Tabulated):
         place = np.interp(np.log(inputs["mode_radius"]), np.log(self._axes["mode_radius"]), (-1, 1))
         terms = np.polynomial.chebyshev.chebvander(place, coefficients.shape[1] - 1)
         values = np.einsum("st,stq->qs", terms, coefficients)
+        # The series swings below zero where there is almost no absorption.
+        finish: dict[str, Any] = {
+            "q_abs": lambda series: np.maximum(series, 0),
+            "q_ext": np.exp,
+            "g": np.asarray,
+        }
         return {
-            name: (np.exp(values[i]) if name == "q_ext" else values[i]).astype(np.float32)
-            for i, name in enumerate(self._targets)
+            name: finish[name](values[i]).astype(np.float32) for i, name in enumerate(self._targets)
         }
 
 

@@ -139,17 +139,23 @@ class Subset(Grid):
     """About 2^20 points of the test grid, on few refractive indices because those are the cost.
 
     Each band has 512 indices on a lattice that meets every n and every k four times. Each index
-    has a run of mode radii per mode. All strides are odd, and the cells of the tables span powers
-    of two, so every place in a cell is met equally often.
+    has a run of mode radii per mode. Steps along the axes are odd, and the cells of the tables
+    span powers of two, so every place in a cell is met equally often.
     """
 
     _INDICES = 512
+    _BAND_SHIFT = 112  # Over all bands, each place in a cell of n and k then occurs equally often.
+
+    @property
+    def recipe(self) -> str:
+        """That of the test grid, and the lattice."""
+        return f"{super().recipe} lattice {self._INDICES} {self._BAND_SHIFT}"
 
     @cached_property
     def positions(self) -> tuple[Array, Array, Array]:
         """A rank-1 lattice near the golden ratio, shifted from band to band."""
         band, step = np.indices((self.bands, self._INDICES)).reshape(2, -1)
-        return band, step // 4, (189 * step + 37 * band) % self._INDICES // 4
+        return band, step // 4, (189 * step + self._BAND_SHIFT * band) % self._INDICES // 4
 
     @property
     def columns(self) -> int:

@@ -123,7 +123,13 @@ class WholeGrid(OpticsSplit):
 
 
 class GridSubset(OpticsSplit):
-    """The points of a `Subset`, in the order in which they are stored."""
+    """The points of a `Subset`, visiting every refractive index before any comes again.
+
+    Models are timed on this split. In a climate model neighbouring samples share no refractive
+    index, so a solver must not get to share its work between them here.
+    """
+
+    _ROW_STRIDE = 4429  # Shares no factor with the number of rows in either region.
 
     _grid: Subset
 
@@ -131,10 +137,12 @@ class GridSubset(OpticsSplit):
         return self._grid.rows * self._grid.columns
 
     def _selection(self) -> str:
-        return "lattice"
+        return "mixed"
 
     def _locate(self, samples: Array) -> Points:
-        row, column = _divide(samples, self._grid.columns)
+        row = _divide(samples * self._ROW_STRIDE, self._grid.rows)[1]
+        lap, place = _divide(samples, self._grid.rows)
+        column = _divide(lap + place, self._grid.columns)[1]
         return Points(row, column, *self._grid.mode_and_radius(row, column))
 
 
