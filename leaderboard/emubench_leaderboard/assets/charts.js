@@ -77,7 +77,7 @@ emubench.charts = (() => {
     const across = x.values ? scale(x) : { place: (value) => value, ticks: () => [] };
     const up = scale(y);
     const yText = y.format ?? format.tick;
-    const yTicks = up.ticks(height / 55);
+    const yTicks = up.ticks(height / 42);
     const left = 10 + Math.max(14, ...yTicks.map((value) => textWidth(yText(value))));
     const box = { left, right: width - 12, top: 28, bottom: height - 42 };
     const toX = (value) => box.left + across.place(value) * (box.right - box.left);

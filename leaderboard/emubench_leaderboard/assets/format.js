@@ -32,6 +32,6 @@ emubench.format = (() => {
     size: scaled(1024, ["B", "KiB", "MiB", "GiB", "TiB"]),
     label: (title, unit) => (unit ? `${title} (${unit})` : title),
     shorten: (text, length) => (text.length > length ? `${text.slice(0, length - 1)}…` : text),
-    directions: { lower: "lower is better", higher: "higher is better", zero: "nearer 0 is better" },
+    directions: { lower: "low is best", higher: "high is best", zero: "0 is best" },
   };
 })();

@@ -4,6 +4,7 @@
 emubench.pareto = (() => {
   const { svg, format, charts } = emubench;
   const MOST_LABELS = 24;
+  const crowded = (points) => points.length > 3 * MOST_LABELS;
 
   // The points that no other matches in both cost and loss while beating it in one.
   function front(points) {
@@ -43,8 +44,7 @@ emubench.pareto = (() => {
   // Labels keep off `lines` where they can, and always off each other.
   function label({ root, box }, points, best, taken, lines) {
     // In a crowd, only the front is named, and its names may cover other points.
-    const crowded = points.length > 3 * MOST_LABELS;
-    const others = crowded ? [] : points.filter((point) => !best.has(point));
+    const others = crowded(points) ? [] : points.filter((point) => !best.has(point));
     const candidates = [...best, ...others];
     taken.push(...candidates.map((point) => around(point.px, point.py, 6, 6)));
     for (const point of candidates.slice(0, MOST_LABELS)) {
@@ -79,7 +79,12 @@ emubench.pareto = (() => {
 
   // A point has `name`, `href`, `x`, `y`, `cost`, `loss`, `tip` and perhaps `interval`.
   function draw(width, { points, references, x, y, title, moreIsCheaper, higherIsBetter }) {
-    const heights = [...points.map((point) => point.y), ...references.map(({ value }) => value)];
+    // A very wide interval is cut off, so that it does not squeeze the points together.
+    const near = ({ y, interval }) => (interval ?? []).filter((end) => end > y / 2 && end < y * 2);
+    const heights = [
+      ...points.flatMap((point) => [point.y, ...near(point)]),
+      ...references.map(({ value }) => value),
+    ];
     const chart = charts.frame({
       width,
       height: width < 480 ? 320 : 370,
@@ -101,18 +106,17 @@ emubench.pareto = (() => {
       svg("path", { class: "front", d: charts.path(steps) }),
     );
     const within = (value) => Math.min(box.bottom, Math.max(box.top, chart.y(value)));
-    for (const { px, interval } of placed.length > 3 * MOST_LABELS ? ordered : placed) {
+    for (const { px, interval } of crowded(placed) ? ordered : placed) {
       if (interval) root.append(charts.line("whisker", px, within(interval[0]), px, within(interval[1])));
     }
     const edges = steps.slice(1).map((end, i) => segment(steps[i], end));
     const dots = placed.map((point) => around(point.px, point.py, 6, 6));
     const { taken, levels } = drawReferences(chart, references, [...dots, ...edges]);
-    label(chart, placed, best, taken, [...edges, ...levels]);
 
     for (const point of [...placed.filter((point) => !best.has(point)), ...ordered]) {
       const strong = best.has(point);
       const dot = svg("circle", {
-        class: strong ? "dot best" : "dot", cx: point.px, cy: point.py, r: strong ? 6 : 4,
+        class: strong ? "dot best" : "dot", cx: point.px, cy: point.py, r: strong ? 6 : crowded(placed) ? 2.5 : 4,
       });
       // The table links every entry, so the keyboard need stop only at the front.
       const link = svg("a", {
@@ -121,6 +125,7 @@ emubench.pareto = (() => {
       charts.tooltip(link, () => [point.name, ...point.tip(), strong && "On the Pareto front"]);
       root.append(link);
     }
+    label(chart, placed, best, taken, [...edges, ...levels, ...dots]);
     return [root, charts.legend([["dot", "best", "Pareto front"], ["dot", "", "Other entries"]])];
   }
 

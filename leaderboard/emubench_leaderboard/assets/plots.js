@@ -77,7 +77,7 @@ emubench.plots = (() => {
       .map((count, i) => ({ count, low: edges[i], high: edges[i + 1], words: span(i) }))
       .filter((bin) => bin.count);
     if (!drawn.length) return [charts.nothing("No point was scored.")];
-    const aside = [0, counts.length - 1].filter((i) => counts[i]).map((i) => `${span(i)}: ${percent(counts[i] / all)}.`);
+    const aside = [0, counts.length - 1].filter((i) => counts[i]).map((i) => `${span(i)}: ${points(counts[i])}.`);
     const chart = charts.frame({
       width, title, height: Math.min(width + 40, 430),
       x: { ...x, log: true, values: drawn.flatMap(({ low, high }) => [low, high]) },
@@ -108,7 +108,7 @@ emubench.plots = (() => {
         () => [points(count), `Truth: ${range(i)}`, `Prediction: ${range(j)}`]));
     }
     root.append(charts.line("diagonal", x(edges[0]), y(edges[0]), x(edges.at(-1)), y(edges.at(-1))));
-    return [root, colours.bar(scale, "Points in a bin", (power) => format.count(10 ** power))];
+    return [root, colours.bar(scale, "Points in a bin; outer bins take what lies beyond", (power) => format.count(10 ** power))];
   }
 
   return { lines, bars, histogram, joint };
