@@ -57,6 +57,8 @@ def test_a_grid_that_would_give_wrong_weights_is_refused(array, message):
         ([11.5, 12.5], {"units": "months since 2015-01-01"}),
         (np.array(["2015-12-31", "2016-01-01"], "datetime64[ns]"), {}),
         (["2015-12", "2016-01-15"], {}),
+        (np.array(["2015-12", "2016-01"], np.dtypes.StringDType()), {}),
+        ([b"2015-12", b"2016-01"], {}),
         (np.float32([2015 + 11 / 12, 2016.04]), {}),
         (xr.date_range("2015-12", periods=2, freq="MS", calendar="360_day").values, {}),
     ],

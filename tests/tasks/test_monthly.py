@@ -68,7 +68,8 @@ def test_every_form_reads_as_the_clean_store(tmp_path, form):
 @pytest.mark.filterwarnings("ignore:.*Zarr")
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_zarr_store_is_found_in_the_folder_given(tmp_path, fresh_home, version):
-    CLEAN.to_zarr(tmp_path / "any name.zarr", zarr_format=version, consolidated=False)
+    data = CLEAN.assign_coords(ssp=CLEAN.ssp.astype(object))
+    data.to_zarr(tmp_path / "any name.zarr", zarr_format=version, consolidated=False)
     (tmp_path / "task.toml").write_text(CARD)
     emubench.prepare_data(tmp_path / "task.toml", data=tmp_path)
     assert_reads_as_clean(emubench.load_task("tiny-monthly"))

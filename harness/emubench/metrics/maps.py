@@ -130,8 +130,8 @@ class MonthlyMetric(MapMetric):
 
     def _target_scores(self, sums: Sums, target: str, weights: Array) -> dict[str, float]:
         total = np.tensordot(weights, sums[f"{target}/cells"], 1)
-        count = weights @ sums["count"]
-        spread = _deviation(*total[3:6], count) - _deviation(*total[:3], count)
+        count = float(weights @ sums["count"])
+        spread = _deviation(total[3:6], count) - _deviation(total[:3], count)
         return {
             "rmse": np.sqrt(self._area @ total[6] / count),
             "time_mean_rmse": np.sqrt(self._area @ ((total[3] - total[0]) / count) ** 2),
@@ -220,10 +220,11 @@ def _runs(labels: Array) -> Iterator[slice]:
     return (slice(start, stop) for start, stop in pairwise(edges))
 
 
-def _deviation(total: Array, high: Array, low: Array, count: float) -> Array:
+def _deviation(moments: Array, count: float) -> Array:
     """The standard deviation, from sums that are first moved to a float32 near the mean."""
     from emubench.metrics.maps_kernels import high_part
 
+    total, high, low = moments
     centre = (total / count).astype(np.float32).astype(np.float64)
     square = centre * centre
     square_high = high_part(square)

@@ -38,7 +38,7 @@ def open_container(
     """
     import xarray as xr
 
-    options = _LAZY | {"group": group}
+    options: dict[str, Any] = _LAZY | {"group": group}
     if not path.exists():
         raise (MissingDataError if error is DataError else error)(f"{path} does not exist.")
     with reading(path, error=error), warnings.catch_warnings():

@@ -136,7 +136,7 @@ def decode_time(
         if values.dtype.kind == "O" and all(hasattr(value, "month") for value in values):
             return _split(np.array([12 * date.year + date.month - 1 for date in values]))
         if values.dtype.kind != "M":
-            values = values.astype(str)
+            values = as_text(values)
             if np.char.isdigit(values).all():
                 return _plain_years(values.astype(np.int64))
         dates = values.astype("datetime64[M]")
@@ -148,6 +148,11 @@ def decode_time(
             f"{label}: cannot read the time axis '{time.name}' ({cause}). Use whole years, or "
             "CF times with `units` such as 'days since 2015-01-01' and a `calendar`."
         ) from None
+
+
+def as_text(labels: Array) -> Array:
+    """Labels as plain strings, whether they are stored as bytes, objects or variable-width text."""
+    return np.char.strip(np.array(labels.tolist()).astype(str))
 
 
 def _plain_years(values: Array) -> tuple[Array, Array | None]:

@@ -167,14 +167,15 @@ class ClimateBenchReader(MapReader):
     def _is_published(self, file: Path) -> bool:
         """Whether a file has the published variables, grid and years. No checksum is known."""
         kind, _, experiment = file.stem.partition("_")
+        years = _PUBLISHED_YEARS.get(experiment, np.arange(0))
         with open_container(file) as dataset:
-            variables = FORCINGS if kind == "inputs" else self.known_targets
-            if kind == "inputs" and experiment not in _PUBLISHED_YEARS:
-                variables = ()  # Some have no maps, and so no grid to check.
-            years = _PUBLISHED_YEARS.get(experiment, np.arange(0))
+            if STAND_IN_ATTRIBUTE in dataset.attrs:
+                return False
             source = Source(dataset, file, experiment)
-            fits = not variables or self.fits(source, variables, years)
-            return fits and STAND_IN_ATTRIBUTE not in dataset.attrs
+            if kind == "outputs":
+                return self.fits(source, self.known_targets, years)
+            # The inputs of the idealised experiments have no grid to check.
+            return not years.size or self.fits(source, FORCINGS, years)
 
     def _verify(self, file: Path) -> None:
         """A downloaded file must open, and have its variables if the task uses it."""

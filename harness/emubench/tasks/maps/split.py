@@ -301,7 +301,7 @@ class MapSplit(Split):
         if field.never_zero and (blank := ~values.any(axis=(2, 3), keepdims=True)).any():
             values = np.where(blank, np.nan, values)
         bad = (~np.isfinite(values)).sum(axis=(2, 3))
-        absent = np.isnan(values).all(axis=(2, 3))
+        absent = np.isnan(values).sum(axis=(2, 3)) == values[0, 0].size
         if (holes := (bad * ~absent).sum(axis=1)).any():
             raise DataError(
                 f"{field.label} has {holes.sum():,} NaN or infinite value(s), in "

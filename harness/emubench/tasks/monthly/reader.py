@@ -31,7 +31,7 @@ class _Store:
                 "names the experiments."
             )
         self._dim = axis.dims[0]
-        self.experiments: list[str] = np.char.strip(axis.values.astype(str)).tolist()
+        self.experiments: list[str] = grids.as_text(axis.values).tolist()
         if len(set(self.experiments)) < len(self.experiments):
             raise DataError(f"{self.path} names an experiment twice along '{axis.name}'.")
 
