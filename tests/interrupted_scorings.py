@@ -54,7 +54,7 @@ if mode == "together":
     assert list(map(status, [start(f"writer-{n}") for n in range(8)])) == [0] * 8
 else:
     for commits in (1, 2):
-        assert status(start("creator", after_commits=commits)) == -signal.SIGKILL
+        assert status(start(f"creator-{commits}", after_commits=commits)) == -signal.SIGKILL
     assert status(start("first")) == status(start("second")) == 0
     moments = np.linspace(1, int(count_file.read_text()) - 1, 20).round().astype(int)
     assert len(set(moments)) == 20
