@@ -33,7 +33,7 @@ def tasks(
             rows.append((variable.name, shape, variable.unit, variable.description))
         table([title, "Shape (float32)", "Unit", "Meaning"], rows)
     if loaded.card_path and loaded.reader.figures == "maps":
-        print("These are the published grid's sizes. The grid in use is read from the data.\n")
+        print("The grid is read from the data, so its sizes may differ from these.\n")
     table(
         ["Split", "Role", "Rule"],
         (
