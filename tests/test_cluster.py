@@ -167,20 +167,23 @@ def test_the_weakest_isolation_is_recorded(task):
         assert runner.report().isolation == isolation
 
 
-@pytest.mark.parametrize("lost", ["workers", "scheduler"])
-def test_losing_the_cluster_is_not_the_models_fault(task, tmp_path, fresh_home, monkeypatch, lost):
+def test_losing_the_cluster_is_not_the_models_fault(task, tmp_path, fresh_home, monkeypatch):
     monkeypatch.setattr(cluster_module, "WORKER_WAIT_SECONDS", 0)
     token = uuid.uuid4().hex
     package = write_package(tmp_path / "model", "time.sleep(300)", leave_children(token), task.id)
     with (
         dask.config.set({"distributed.comm.timeouts.connect": "5s"}),
         ThreadPoolExecutor(1) as thread,
-        running_cluster(tmp_path, workers=1) as doomed,
+        running_cluster(tmp_path, workers=0) as doomed,
     ):
+        with pytest.raises(UsageError, match="no workers"):
+            emubench.score(package, task=task, scheduler=doomed.address)
+        doomed.add_worker()
+        doomed.wait_for_workers(1)
         scoring = thread.submit(emubench.score, package, task=task, scheduler=doomed.address)
         eventually(lambda: bearing(token) or scoring.done())
-        (doomed.scheduler if lost == "scheduler" else doomed.workers[0]).kill()
-        with pytest.raises(UsageError, match="no workers" if lost == "workers" else "Dask"):
+        doomed.scheduler.kill()
+        with pytest.raises(UsageError, match="Dask"):
             scoring.result(120)
         eventually(lambda: not bearing(token))
     assert not emubench.ResultStore().results()

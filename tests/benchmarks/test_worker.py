@@ -12,8 +12,10 @@ ROUNDS = 30
 PREDICT = 'return {"y": np.tanh(np.sin(inputs["x"]) * np.exp(-inputs["x"])).sum(1)}'
 
 
-@pytest.mark.parametrize("megabytes", [8, 75])
+@pytest.mark.parametrize("megabytes", [20, 75])
 def test_reported_seconds(benchmark, tmp_path, megabytes):
+    # Freeing a large block puts glibc's allocator into the state in which a model's starts.
+    np.empty(32 * 2**20 - 2**16, np.uint8)
     rows = megabytes * 10**6 // 4000
     batch = {"x": np.random.default_rng(0).random((rows, 1000), np.float32)}
     with running(tmp_path, PREDICT) as model, threadpool_limits(1):

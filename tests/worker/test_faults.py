@@ -189,6 +189,18 @@ def test_everything_ends_when_the_evaluator_is_killed(tmp_path, temporary, mode)
     assert len(family) >= 4 and not list(temporary.iterdir())
 
 
+@linux
+def test_the_model_ends_when_its_supervisor_is_killed(tmp_path, temporary, mode):
+    before = set(psutil.Process().children())
+    with running(tmp_path) as model:
+        (supervisor,) = set(psutil.Process().children()) - before
+        family = supervisor.children(recursive=True)
+        supervisor.kill()
+        eventually(lambda: not alive(family))
+        with pytest.raises(SubmissionError, match="supervises the model was killed"):
+            model.predict(BATCH)
+
+
 def test_scratch_folders_left_by_a_crash_are_swept_but_not_those_in_use(temporary):
     with scratch_folder(str(temporary)) as in_use:
         stale = temporary / "emubench-scratch-stale"

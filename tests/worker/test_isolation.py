@@ -261,3 +261,10 @@ def test_an_environment_inside_the_data_folder_stays_readable(tmp_path):
     (tmp_path / "venv" / "lib64").symlink_to("lib")
     policy = make_policy(python_paths([str(tmp_path / "venv")], []), [tmp_path], gpu=False)
     assert [p for p in policy.readable if str(tmp_path) in p] == [str(tmp_path / "venv" / "lib")]
+
+
+def test_gpu_devices_are_offered_only_on_request(tmp_path, monkeypatch):
+    (tmp_path / "nvidia0").touch()
+    monkeypatch.setattr("emubench.worker.sandbox.policy._GPU_DEVICES", (f"{tmp_path}/nvidia*",))
+    with_gpu, without = (set(make_policy([], [], gpu=gpu).devices) for gpu in (True, False))
+    assert with_gpu - without == {str(tmp_path / "nvidia0")}

@@ -36,6 +36,10 @@ _THREAD_COUNTS = (
     "TF_NUM_INTRAOP_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+# glibc keeps more freed memory the larger the blocks that it has seen, up to these ceilings.
+# Starting there makes a fresh process as quick as a long-running one, and stops a timing from
+# depending on what was allocated before: page faults can double it.
+_ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 * 2**20), "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20)}
 # Any Python must be able to run this, so that one that is too old can be told so.
 _PROBE = """
 import sys
@@ -131,6 +135,7 @@ def model_variables(interpreter: Interpreter, device: str, threads: int) -> dict
     return {
         "TF_CPP_MIN_LOG_LEVEL": "2",
         **interpreter.variables,
+        **_ALLOCATOR,
         **dict.fromkeys(_THREAD_COUNTS, str(threads)),
         **({"CUDA_VISIBLE_DEVICES": "-1"} if device == "cpu" else {}),
         "PATH": os.pathsep.join(programs),

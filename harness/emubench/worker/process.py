@@ -20,6 +20,7 @@ from emubench.submission.manifest import adapter_file
 from . import replies
 from .environment import available_cores, find_interpreter, model_variables
 from .options import RunOptions
+from .runtime.channel import encode
 from .sandbox.policy import make_policy, python_paths
 from .shared_inputs import SharedInputs
 from .supervision import Supervisor, describe_ending
@@ -33,7 +34,7 @@ _RUNTIME = Path(__file__).resolve().parent / "runtime"
 _SPARE_OUTPUT_VALUES = 2**26
 # Handing the outputs over is free up to this generous allowance, and timed beyond it, so that
 # a model gains little by announcing that it has finished before it has.
-_HANDOVER_SECONDS, _HANDOVER_BYTES_PER_SECOND = 0.05, 100e6
+_HANDOVER_SECONDS, _HANDOVER_BYTES_PER_SECOND = 0.02, 100e6
 
 
 @dataclass(frozen=True)
@@ -112,12 +113,13 @@ class ModelProcess:
             raise self._failure
         layout, descriptors = self._shared.write(inputs)
         call = secrets.randbits(48)  # so that no answer can be sent ahead of its question
+        request = encode({"call": call, "inputs": layout})
         with self._exchange("while predicting"):
             started = time.perf_counter()
-            self._channel.send({"call": call, "inputs": layout}, descriptors)
-            message = self._channel.receive()
+            self._channel.send_encoded(request, descriptors)
+            self._channel.wait()
             returned = time.perf_counter()
-            if self._parse(message, replies.Predicted).call != call:
+            if self._receive(replies.Predicted).call != call:
                 raise ValueError("an answer to another request")
             arrays = self._receive_arrays(max(map(len, inputs.values()), default=0))
             if self._receive(replies.Finished).kept_inputs:
@@ -225,9 +227,7 @@ class ModelProcess:
         return message
 
     def _receive(self, kind: type[_Reply]) -> _Reply:
-        return self._parse(self._channel.receive(), kind)
-
-    def _parse(self, message: dict[str, Any], kind: type[_Reply]) -> _Reply:
+        message = self._channel.receive()
         if message.get("kind") != "fault":
             return kind.model_validate(message)
         fault = replies.Fault.model_validate(message)

@@ -15,6 +15,12 @@ _LENGTH = struct.Struct("!I")
 _LONGEST_WAIT = 1e6  # sockets refuse an infinite timeout
 
 
+def encode(message: dict[str, Any]) -> bytes:
+    """A message as it travels."""
+    body = json.dumps(message).encode()
+    return _LENGTH.pack(len(body)) + body
+
+
 class Channel:
     """One end of a connection.
 
@@ -30,8 +36,10 @@ class Channel:
 
     def send(self, message: dict[str, Any], descriptors: Sequence[int] = ()) -> None:
         """Send a message, and with it any open files."""
-        body = json.dumps(message).encode()
-        data = _LENGTH.pack(len(body)) + body
+        self.send_encoded(encode(message), descriptors)
+
+    def send_encoded(self, data: bytes, descriptors: Sequence[int] = ()) -> None:
+        """Send what `encode` made earlier, so that encoding it is not timed."""
         if descriptors:
             self._arm()
             data = data[socket.send_fds(self.connection, [data], descriptors) :]
@@ -42,6 +50,11 @@ class Channel:
         """Send bytes whose number the other end knows."""
         self._arm()
         self.connection.sendall(data)
+
+    def wait(self) -> None:
+        """Return as soon as there is something to receive."""
+        self._arm()
+        self.connection.recv(1, socket.MSG_PEEK)
 
     def receive(self, descriptors: list[int] | None = None) -> dict[str, Any]:
         """Wait for a message. Files sent with it join `descriptors`, or else are discarded."""

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .channel import Channel
+from .channel import Channel, encode
 from .errors import EnvironmentFault, PackageFault
 from .outputs import named_arrays
 
@@ -70,8 +70,9 @@ def _serve(channel: Channel, model: Any, targets: list[str]) -> None:
             for name, (shape, dtype, offset) in request["inputs"].items()
         }
         views = [weakref.ref(array) for array in inputs.values()]
+        answer = encode({"kind": "predicted", "call": request["call"]})
         outputs = named_arrays(model.predict(inputs), targets)
-        channel.send({"kind": "predicted", "call": request["call"]})
+        channel.send_encoded(answer)
         _send_arrays(channel, outputs)
         del inputs, outputs
         kept = any(view() is not None for view in views)
