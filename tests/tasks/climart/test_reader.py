@@ -1,3 +1,4 @@
+import fcntl
 import shutil
 import tracemalloc
 
@@ -134,6 +135,7 @@ def _only(wanted, change):
     ("damage", "cause"),
     [
         (lambda path: path.write_bytes(path.read_bytes()[:-999]), "truncated"),
+        (lambda path: path.write_bytes(path.read_bytes().replace(b"TREE", b"\0" * 4)), "damaged"),
         (lambda path: path.write_bytes(b""), "empty"),
         (lambda path: path.write_text("<!DOCTYPE html><title>404</title>"), "HTML"),
         (lambda path: path.write_text("<?xml version='1.0'?><Error>NoSuchKey</Error>"), "HTML"),
@@ -159,6 +161,18 @@ def test_a_file_replaced_while_in_use_is_not_read(copy):
     shutil.copyfile(copy / "inputs/1990.h5", copy / "inputs/2005.h5")
     with pytest.raises(DataError, match="changed while it was in use"):
         split.inputs(0, 4)
+
+
+def test_a_file_that_the_user_has_open_can_be_read(root):
+    with h5py.File(root / "inputs/2005.h5"):
+        assert emubench.load_task(TASK, data=root).split("validation").size == YEARS[2005]
+
+
+def test_a_file_being_written_is_not_called_damaged(copy):
+    with (copy / "inputs/2005.h5").open() as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        with pytest.raises(DataError, match="Close the program that is writing it"):
+            emubench.load_task(TASK, data=copy).split("validation")
 
 
 def test_stand_in_inputs_never_pair_with_other_outputs(copy):

@@ -1,6 +1,8 @@
 """ClimART's files: their places, shapes and years, and what kind of data they hold."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -72,17 +74,23 @@ def year_files(root: Path) -> list[Path]:
     return [path for name in FOLDERS for path in sorted((root / name).glob("[0-9]*[0-9].h5"))]
 
 
-def open_file(path: Path) -> h5py.File:
-    """Open for reading, or raise `DataError` with the cause."""
+@contextmanager
+def open_file(path: Path) -> Iterator[h5py.File]:
+    """Open for reading. Damage, found now or within the block, raises `DataError`."""
     try:
-        # Files appear by renaming and never change, and many cluster file systems have no locks.
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
+        with h5py.File(path, "r") as file:
+            yield file
+    except (OSError, RuntimeError, KeyError) as error:
+        if re.search("unable to lock file|file locking flag", str(error)):
+            raise DataError(
+                f"{path} cannot be locked for reading. Close the program that is writing it, or, "
+                "on a file system without locks, set HDF5_USE_FILE_LOCKING=FALSE."
+            ) from None
         cause = _unreadable(path, error)
         raise DataError(f"{path} {cause}. Delete it, and run `emubench data prepare`.") from None
 
 
-def _unreadable(path: Path, error: OSError) -> str:
+def _unreadable(path: Path, error: Exception) -> str:
     try:
         with path.open("rb") as file:
             head = file.read(512)
