@@ -20,8 +20,6 @@ LEVELS, LAYERS = 50, 49
 NODES = 1 + LEVELS + LAYERS
 """The global node, then levels and layers in turn from the top down."""
 
-_COLUMNS_IN_CACHE = 512
-
 
 def dense(sizes: Sequence[int], *, norm: bool = False) -> nn.Sequential:
     """Linear maps through `sizes`, with GELU between them."""
@@ -218,10 +216,12 @@ class Emulator(nn.Module):
         self.targets, self.per_sunlight = list(targets), per_sunlight
         self.input_scales = nn.ModuleList(Scale(n) for n in features)
         self.output_scale = Scale(len(targets), LEVELS)
+        # On a CPU, a large batch runs faster in pieces whose activations stay in the cache.
+        self.columns_in_cache = 512 if body == "mlp" else 64
         self.body = BODIES[body](features, math.prod(self.output_scale.mean.shape), **sizes)
 
     def forward(self, globals: Tensor, levels: Tensor, layers: Tensor) -> dict[str, Tensor]:
-        step = len(globals) if self.training or globals.is_cuda else _COLUMNS_IN_CACHE
+        step = len(globals) if self.training or globals.is_cuda else self.columns_in_cache
         pieces = []
         for start in range(0, len(globals), step):
             raw = [array[start : start + step] for array in (globals, levels, layers)]

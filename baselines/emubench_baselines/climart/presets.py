@@ -58,26 +58,26 @@ _PAPER: dict[str, Any] = {
     "scale_targets": False,
 }
 _QUICK: dict[str, Any] = {
-    "steps_per_epoch": 500,
+    "steps_per_epoch": 1000,
     "schedule": "cosine",
     "warmup_steps": 100,
     "clip_norm": 1.0,
     "scale_targets": True,
-    "sample_columns": 16_384,
+    "sample_columns": 8192,
 }
-_QUICK_GRAPH = _QUICK | {"epochs": 12, "batch_size": 64, "learning_rate": 4e-3, "width": 32}
+_QUICK_GRAPH = _QUICK | {"epochs": 4, "batch_size": 64, "learning_rate": 4e-3, "width": 32}
 
 PRESETS: dict[str, dict[str, Settings]] = {
     "mlp": {
         "paper": Dense(**_PAPER, widths=(512, 256, 256)),
         "quick": Dense(
-            **_QUICK, epochs=16, batch_size=128, learning_rate=2e-3, widths=(256, 128, 128)
+            **_QUICK, epochs=8, batch_size=128, learning_rate=2e-3, widths=(256, 128, 128)
         ),
     },
     "cnn": {
         "paper": Convolutional(**_PAPER, widths=(200, 400)),
         "quick": Convolutional(
-            **_QUICK, epochs=12, batch_size=64, learning_rate=1e-3, widths=(48, 96)
+            **_QUICK, epochs=4, batch_size=64, learning_rate=1e-3, widths=(48, 96)
         ),
     },
     "gcn": {"paper": Graph(**_PAPER, width=128), "quick": Graph(**_QUICK_GRAPH)},
