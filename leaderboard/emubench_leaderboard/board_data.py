@@ -12,7 +12,9 @@ from .text import digest, one_line
 def _machine(row: Row) -> str | None:
     """Timings compare only if this is equal."""
     timing = row.latest.timing
-    return timing and f"{formats.hardware(timing.hardware)}, batches of {timing.batch_size:,}"
+    if timing is None:
+        return None
+    return f"{formats.hardware(timing.hardware)}, batches of {timing.batch_size:,}"
 
 
 def _value(value: Value | None) -> object:

@@ -20,13 +20,16 @@ def by_measure(board: Board) -> dict[str, list[str]]:
 
 
 def headline(board: Board) -> list[str]:
-    """The columns shown at first: all if they fit, else the main measure of each variable."""
+    """The columns shown at first: all if they fit, else the overall ones and one per variable."""
     keys = list(board.specs)[1:]
     if len(keys) <= _FIT_IN_ONE_TABLE:
         return keys
     groups = by_measure(board)
     measures = (board.task.primary.rpartition("/")[2], *_USUAL_MEASURES, *groups)
-    return next(groups[name] for name in measures if name in groups)[:_FIT_IN_ONE_TABLE]
+    main = next(groups[name] for name in measures if name in groups)
+    overall = [key for key in keys if "/" not in key]
+    broadest_first = sorted(dict.fromkeys([*overall, *main]), key=lambda key: key.count("/"))
+    return broadest_first[:_FIT_IN_ONE_TABLE]
 
 
 def published(board: Board) -> dict[str, MetricSpec]:

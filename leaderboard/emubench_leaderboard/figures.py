@@ -1,7 +1,7 @@
 """From a result's details to the figures of its field.
 
 A figure here is a description, which the browser draws at the reader's width and in the reader's
-theme. That costs a build about a millisecond for each entry, where an image would cost a second.
+theme. A build renders no images, so a board of a thousand entries stays quick.
 """
 
 import base64
@@ -128,7 +128,7 @@ def _profile(details: Details, name: str, measure: str, label: str) -> Figure:
         "type": "lines",
         "title": f"{measure.upper()} by height",
         "x": {"label": label, "zero": True},
-        "y": {"label": "Pressure (hPa)", "log": True, "reverse": True, "tight": True},
+        "y": {"label": "Pressure (hPa)", "log": True, "reverse": True},
         "tall": True,
         "series": series,
     }

@@ -115,6 +115,7 @@ def _board_files(board: Board, sources: Sources, hashes: dict[str, str]) -> File
         board=board,
         data=partial(board_data, board),
         published=columns.published(board),
+        credits=list(dict.fromkeys((each.source, each.note) for each in board.task.published)),
         downloads=downloads.FORMATS,
     )
     yield "index.html", page

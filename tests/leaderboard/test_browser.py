@@ -294,6 +294,8 @@ def test_columns_show_profiles_and_years_of_every_split(visit):
     profile, _, years, _ = page.locator("#figures figure").all()
     assert "RMSE (K/day)" in profile.inner_text()
     assert profile.locator("path.series").count() == 2
+    profile.get_by_role("button", name="ood-hot").click()
+    assert profile.locator("path.series").count() == 1
     years.locator("svg[role=img] rect").last.hover()
     assert page.inner_text("#tip") == "2097, ood-hot\nRMSE (K/day): 0.2000"
 
@@ -305,6 +307,23 @@ def test_optics_show_both_histograms(visit):
     assert "600 points" in errors.inner_text()
     joint.locator("rect").nth(1).hover()
     assert page.inner_text("#tip") == "1 point\nTruth: 0 to 0.250\nPrediction: 0.750 to 1"
+
+
+def test_a_perfect_and_a_diverged_model_share_a_plot(browser, tmp_path):
+    sizes_and_scores = {"physics": (0, 0.0), "net": (100, 1e-3), "diverged": (10**9, 3e38)}
+    results = [
+        result(name, score, about={"parameters": size})
+        for name, (size, score) in sizes_and_scores.items()
+    ]
+    out = build_site(tmp_path / "site", exports=[made.export(tmp_path / "export", results)]).parent
+    with watched(browser, out.as_uri()) as page:
+        page.goto(next(out.glob("boards/*/index.html")).as_uri())
+        plot = page.locator("#size-plot")
+        boxes = [plot.get_by_role("link", name=name).bounding_box() for name in sizes_and_scores]
+        assert front(page, "#size-plot") == ["physics"]
+    for smaller, larger in itertools.pairwise(boxes):
+        assert larger["x"] > smaller["x"] + 20
+        assert larger["y"] < smaller["y"] - 20
 
 
 def test_scripts_write_numbers_as_the_pages_do(visit):

@@ -76,6 +76,14 @@ def test_downloads_hold_the_ranking_and_name_the_data(build, out):
     assert r"1 & first\_one & 0.1235 &  &  &  & stand-in &  \\" in read(out, "*.tex")
 
 
+def test_with_many_metrics_the_table_has_each_variables_total(build, out):
+    keys = [f"{v}/nrmse_{kind}" for v in ("tas", "pr", "pr90") for kind in ("a", "b", "total")]
+    build(result("a", 1.0, metrics={f"test/{key}": 2.0 for key in keys}))
+    assert re.findall(r"(\w+)/nrmse\\_(\w+)", read(out, "*.md")) == [
+        (variable, "total") for variable in ("tas", "pr", "pr90")
+    ]
+
+
 def test_a_rebuild_writes_only_what_changed(build, out):
     build(result("old", 2.0), details=map_details())
     before = inodes(out)

@@ -13,7 +13,9 @@
   for (const row of data.rows) row.words = folded(`${row.name} ${row.framework} ${row.text}`);
 
   function offer(name, choices) {
-    controls[name].append(...choices.map(([value, label]) => html("option", { value }, label ?? value)));
+    controls[name].append(
+      ...choices.map(([value, label]) => html("option", { value }, label ?? value)),
+    );
     controls[name].closest("label").hidden = controls[name].length < 2;
   }
 
@@ -23,11 +25,26 @@
     groups.set("all", [...metrics.keys()]);
   }
   const groupName = (id) => ({ main: "Main metrics", all: "All metrics" })[id] ?? id.slice(1);
-  offer("framework", [...new Set(data.rows.map((row) => row.framework))].sort().map((name) => [name]));
-  offer("metric", data.metrics.map(({ key, title }) => [key, title]));
-  offer("split", data.splits.map((split) => [split]));
-  offer("columns", [...groups.keys()].map((id) => [id, groupName(id)]));
-  offer("hardware", data.machines.map(({ id, name }) => [id, name]));
+  offer(
+    "framework",
+    [...new Set(data.rows.map((row) => row.framework))].sort().map((name) => [name]),
+  );
+  offer(
+    "metric",
+    data.metrics.map(({ key, title }) => [key, title]),
+  );
+  offer(
+    "split",
+    data.splits.map((split) => [split]),
+  );
+  offer(
+    "columns",
+    [...groups.keys()].map((id) => [id, groupName(id)]),
+  );
+  offer(
+    "hardware",
+    data.machines.map(({ id, name }) => [id, name]),
+  );
 
   // Besides the metric that ranks, the table sorts by these. Rows without a value come last.
   const SORTS = new Map([
@@ -59,7 +76,8 @@
     history.replaceState(null, "", address);
   }
 
-  const loss = (mean, { direction }) => ({ lower: mean, higher: -mean, zero: Math.abs(mean) })[direction];
+  const loss = (mean, { direction }) =>
+    ({ lower: mean, higher: -mean, zero: Math.abs(mean) })[direction];
 
   function valueOf(row, metric, split) {
     const stored = row.values[split][metrics.get(metric.key).index];
@@ -71,17 +89,21 @@
   function sorted(rows, keyOf, reversed) {
     const keyed = rows.map((row) => [keyOf(row), row]);
     const known = keyed.filter(([key]) => key != null);
-    known.sort(([a], [b]) => (reversed ? -1 : 1) * (typeof a === "string" ? names.compare(a, b) : a - b));
+    known.sort(
+      ([a], [b]) => (reversed ? -1 : 1) * (typeof a === "string" ? names.compare(a, b) : a - b),
+    );
     return [...known, ...keyed.filter(([key]) => key == null)].map(([, row]) => row);
   }
 
   function matching(rows) {
     const terms = folded(controls.q.value).split(/\s+/);
     const [framework, size] = [controls.framework.value, controls.size.value];
-    return rows.filter((row) =>
-      terms.every((term) => row.words.includes(term))
-      && (!framework || row.framework === framework)
-      && (!size || (row.parameters != null && row.parameters <= Number(size))));
+    return rows.filter(
+      (row) =>
+        terms.every((term) => row.words.includes(term)) &&
+        (!framework || row.framework === framework) &&
+        (!size || (row.parameters != null && row.parameters <= Number(size))),
+    );
   }
 
   function currentView() {
@@ -105,35 +127,51 @@
     const matches = matching(standing);
     const largestFirst = order.sort ? order.sort === ":speed" : metric.direction === "higher";
     return {
-      split, hardware, metric, value, ranks, columns, matches,
+      split,
+      hardware,
+      metric,
+      value,
+      ranks,
+      columns,
+      matches,
       rows: sorted(matches, SORTS.get(order.sort) ?? lossOf, order.reversed),
       sort: order.sort || metric.key,
       reversed: order.reversed,
       ascending: largestFirst === order.reversed,
       official: metric === primary && split === "test",
       layout: JSON.stringify([keys, split, hardware]),
-      references: (which) => data.references.flatMap((reference) => {
-        const score = reference.metrics[`${split}/${which.key}`];
-        return score == null ? [] : [{ ...reference, value: score, loss: loss(score, which) }];
-      }),
+      references: (which) =>
+        data.references.flatMap((reference) => {
+          const score = reference.metrics[`${split}/${which.key}`];
+          return score == null ? [] : [{ ...reference, value: score, loss: loss(score, which) }];
+        }),
     };
   }
 
   const COSTS = {
     speed: { label: "Samples per second", format: format.count, lack: "a timing on this hardware" },
     parameters: { label: "Parameters", format: format.count, lack: "a count of parameters" },
-    bytes: { label: "Package size", format: (v) => `${format.count(v)}B`.replace(/^([\d.]+)B/, "$1 B"), lack: "a package" },
+    bytes: {
+      label: "Package size",
+      format: (v) => `${format.count(v)}B`.replace(/^([\d.]+)B/, "$1 B"),
+      lack: "a package",
+    },
   };
 
   function costPlot(view, name, eligible, note) {
     const [cost, { metric }] = [COSTS[name], view];
-    const height = (value) => (metric.direction === "zero" ? value.loss : value.mean ?? value.value);
+    const height = (value) =>
+      metric.direction === "zero" ? value.loss : (value.mean ?? value.value);
     const points = view.matches
       .filter((row) => row[name] != null && eligible(row) && view.value(row, metric))
       .map((row) => {
         const value = view.value(row, metric);
         return {
-          name: row.name, href: row.href, x: row[name], y: height(value), loss: value.loss,
+          name: row.name,
+          href: row.href,
+          x: row[name],
+          y: height(value),
+          loss: value.loss,
           cost: name === "speed" ? -row[name] : row[name],
           interval: view.official && metric.direction !== "zero" ? row.interval : null,
           tip: () => [
@@ -143,9 +181,13 @@
         };
       });
     const left = view.matches.length - points.length;
-    const omitted = left
-      && `${left === 1 ? "One entry lacks" : `${format.number(left)} entries lack`} ${cost.lack}, or this score.`;
-    const title = format.label(metric.direction === "zero" ? `|${metric.title}|` : metric.title, metric.unit);
+    const omitted =
+      left &&
+      `${left === 1 ? "One entry lacks" : `${format.number(left)} entries lack`} ${cost.lack}, or this score.`;
+    const title = format.label(
+      metric.direction === "zero" ? `|${metric.title}|` : metric.title,
+      metric.unit,
+    );
     return (width) => {
       if (!view.matches.length) return [charts.nothing("No entry matches.")];
       if (!points.length) return [charts.nothing(`No entry here has ${cost.lack}.`)];
@@ -172,14 +214,18 @@
     if (state === plotted) return;
     plotted = state;
     const machine = data.machines.find(({ id }) => id === view.hardware);
-    showSpeed(costPlot(view, "speed", (row) => row.machine === view.hardware, `On ${machine?.name}.`));
+    showSpeed(
+      costPlot(view, "speed", (row) => row.machine === view.hardware, `On ${machine?.name}.`),
+    );
     // The size of a file of predictions says nothing about the model that made it.
     const modelled = (row) => controls.cost.value !== "bytes" || row.framework !== "predictions";
     showSize(costPlot(view, controls.cost.value, modelled));
     if (!showShift) return;
     const [splits, { metric }] = [["test", ...data.ood], view];
     const entries = view.matches.map((row) => ({
-      name: row.name, href: row.href, values: splits.map((split) => valueOf(row, metric, split)?.mean),
+      name: row.name,
+      href: row.href,
+      values: splits.map((split) => valueOf(row, metric, split)?.mean),
     }));
     byId("shift-title").textContent = format.label(metric.title, metric.unit);
     showShift((width) => emubench.shift.draw(width, { entries, splits, metric }));
@@ -190,8 +236,9 @@
     showTable(view);
     const [shown, all] = [view.rows.length, data.rows.length];
     const count = `${shown < all ? `${format.number(shown)} of ` : ""}${format.number(all)}`;
-    byId("status").textContent = `${count} ${all === 1 ? "entry" : "entries"}, `
-      + `ranked by ${view.metric.title} on the ${view.split} split of ${data.kind} data`;
+    byId("status").textContent =
+      `${count} ${all === 1 ? "entry" : "entries"}, ` +
+      `ranked by ${view.metric.title} on the ${view.split} split of ${data.kind} data`;
     byId("nothing").hidden = shown > 0;
     writeAddress();
     showPlots(view);
@@ -211,13 +258,17 @@
     });
   }
   form.addEventListener("submit", (event) => event.preventDefault());
-  byId("nothing").querySelector("button").addEventListener("click", () => {
-    for (const name of ["q", "framework", "size"]) controls[name].value = "";
-    controls.q.focus();
-    update();
-  });
+  byId("nothing")
+    .querySelector("button")
+    .addEventListener("click", () => {
+      for (const name of ["q", "framework", "size"]) controls[name].value = "";
+      controls.q.focus();
+      update();
+    });
   // From file://, a browser would show a linked file instead of saving it, so save a copy.
-  for (const link of location.protocol === "file:" ? document.querySelectorAll("a[download]") : []) {
+  for (const link of location.protocol === "file:"
+    ? document.querySelectorAll("a[download]")
+    : []) {
     link.addEventListener("click", (event) => {
       event.preventDefault();
       const name = link.getAttribute("href");

@@ -28,7 +28,10 @@ emubench.charts = (() => {
 
   function logTicks(low, high, count) {
     const stride = Math.max(1, Math.ceil((high - low) / count));
-    const factors = [[1, 2, 5], [1, 3]].find((set) => set.length * (high - low) <= count) ?? [1];
+    const factors = [
+      [1, 2, 5],
+      [1, 3],
+    ].find((set) => set.length * (high - low) <= count) ?? [1];
     return multiples(Math.floor(low), high, stride)
       .flatMap((power) => factors.map((factor) => factor * 10 ** power))
       .filter((value) => Math.log10(value) >= low - 1e-9 && Math.log10(value) <= high + 1e-9);
@@ -121,16 +124,42 @@ emubench.charts = (() => {
     };
   }
 
+  const colour = (index) => `s${index % 6}`;
   const swatches = {
     line: (kind) => line(`series ${kind}`, 0, 6, 22, 6),
     block: (kind) => svg("rect", { class: `solid ${kind}`, x: 8, width: 12, height: 12, rx: 2 }),
+    whisker: () => line("whisker", 18, 1, 18, 11),
     dot: (kind) => svg("circle", { class: `dot ${kind}`, cx: 16, cy: 6, r: 4.5 }),
   };
   const swatch = (shape, kind) =>
     svg("svg", { class: "chart", "aria-hidden": "true" }, swatches[shape](kind));
   const legend = (items) =>
-    html("div", { class: "legend" },
-      items.map(([shape, kind, name]) => html("span", {}, swatch(shape, kind), name)));
+    html(
+      "div",
+      { class: "legend" },
+      items.map(([shape, kind, name]) => html("span", {}, swatch(shape, kind), name)),
+    );
+
+  // A legend of buttons that hide and show `items`, since one of them may dwarf the rest.
+  // `draw(shown)` makes the chart. The choice is kept on the items, so it outlasts a redrawing.
+  function switchable(items, shape, draw) {
+    items.forEach((item, index) => (item.colour = colour(index)));
+    const shown = () => items.filter((item) => !item.off);
+    let chart = draw(shown());
+    const buttons = items.map((item) => {
+      const attributes = { type: "button", title: "Hide or show", "aria-pressed": !item.off };
+      const button = html("button", attributes, swatch(shape, item.colour), item.name);
+      button.addEventListener("click", () => {
+        item.off = !item.off && shown().length > 1;
+        button.setAttribute("aria-pressed", !item.off);
+        const next = draw(shown());
+        chart.replaceWith(next);
+        chart = next;
+      });
+      return button;
+    });
+    return [chart, html("div", { class: "legend" }, buttons)];
+  }
 
   const tip = document.body.appendChild(html("div", { id: "tip", role: "tooltip", hidden: "" }));
   const hideTip = () => (tip.hidden = true);
@@ -156,16 +185,30 @@ emubench.charts = (() => {
     // A finger leaves as soon as it lifts, so its tooltip stays until the next touch.
     node.addEventListener("pointerleave", (event) => event.pointerType === "touch" || hideTip());
     if (node.tagName !== "a") return;
-    node.addEventListener("focus", () => requestAnimationFrame(() => {
-      const { right, bottom } = node.getBoundingClientRect();
-      show(right, bottom);
-    }));
+    node.addEventListener("focus", () =>
+      requestAnimationFrame(() => {
+        const { right, bottom } = node.getBoundingClientRect();
+        show(right, bottom);
+      }),
+    );
     node.addEventListener("blur", hideTip);
   }
 
   return {
-    extent, roundStep, multiples, scale, textWidth, line, text, path, frame, canvas, legend, tooltip,
-    colour: (index) => `s${index % 6}`,
+    extent,
+    roundStep,
+    multiples,
+    scale,
+    textWidth,
+    line,
+    text,
+    path,
+    frame,
+    canvas,
+    legend,
+    tooltip,
+    colour,
+    switchable,
     caption: (content) => content && html("p", { class: "caption" }, content),
     nothing: (content) => html("p", { class: "empty" }, content),
   };

@@ -10,7 +10,9 @@ emubench.colours = (() => {
   };
 
   function blend(scheme, position) {
-    const stops = STOPS[scheme].split(" ").map((hex) => hex.match(/../g).map((v) => parseInt(v, 16)));
+    const stops = STOPS[scheme]
+      .split(" ")
+      .map((hex) => hex.match(/../g).map((v) => parseInt(v, 16)));
     const at = position * (stops.length - 1);
     const below = Math.min(Math.floor(at), stops.length - 2);
     return stops[below].map((v, i) => Math.round(v + (at - below) * (stops[below + 1][i] - v)));
@@ -19,15 +21,23 @@ emubench.colours = (() => {
   // Bands of one colour between round levels, and one more at each end for what lies beyond.
   function banded(scheme, low, high, step) {
     const levels = charts.multiples(low, high, step);
-    const rgb = Array.from({ length: levels.length + 1 }, (_, i) => blend(scheme, i / levels.length));
-    const band = (value) => Math.min(levels.length, Math.max(0, Math.floor((value - low) / step) + 1));
+    const rgb = Array.from({ length: levels.length + 1 }, (_, i) =>
+      blend(scheme, i / levels.length),
+    );
+    const band = (value) =>
+      Math.min(levels.length, Math.max(0, Math.floor((value - low) / step) + 1));
     return { levels, rgb, of: (value) => rgb[band(value)] };
   }
 
   function sequential(low, high) {
     const step = charts.roundStep((high - low || Math.abs(high) || 1) / 18);
     const first = Math.floor(low / step);
-    return banded("sequential", first * step, Math.max(Math.ceil(high / step), first + 1) * step, step);
+    return banded(
+      "sequential",
+      first * step,
+      Math.max(Math.ceil(high / step), first + 1) * step,
+      step,
+    );
   }
 
   function diverging(scheme, limit) {
@@ -42,19 +52,48 @@ emubench.colours = (() => {
       const [point, last] = [12, levels.length - 1];
       const at = (index) => point + 8 + (index / last) * (width - 2 * point - 16);
       const bands = rgb.map((colour, i) => {
-        const outline = i === 0 ? [[at(0), 0], [at(0) - point, 6], [at(0), 12]]
-          : i > last ? [[at(last), 0], [at(last) + point, 6], [at(last), 12]]
-          : [[at(i - 1), 0], [at(i) + 0.5, 0], [at(i) + 0.5, 12], [at(i - 1), 12]];
+        const outline =
+          i === 0
+            ? [
+                [at(0), 0],
+                [at(0) - point, 6],
+                [at(0), 12],
+              ]
+            : i > last
+              ? [
+                  [at(last), 0],
+                  [at(last) + point, 6],
+                  [at(last), 12],
+                ]
+              : [
+                  [at(i - 1), 0],
+                  [at(i) + 0.5, 0],
+                  [at(i) + 0.5, 12],
+                  [at(i - 1), 12],
+                ];
         return svg("path", { d: charts.path(outline), fill: `rgb(${colour})` });
       });
       const widest = Math.max(...levels.map((level) => charts.textWidth(words(level))));
       const stride = Math.ceil((widest + 12) / (at(1) - at(0)));
       const step = levels[1] - levels[0];
-      const ticks = levels.flatMap((level, i) => (Math.round(level / step) % stride ? []
-        : [charts.line("axis", at(i), 12, at(i), 16), charts.text(at(i), 24, "middle", words(level))]));
+      const ticks = levels.flatMap((level, i) =>
+        Math.round(level / step) % stride
+          ? []
+          : [
+              charts.line("axis", at(i), 12, at(i), 16),
+              charts.text(at(i), 24, "middle", words(level)),
+            ],
+      );
       const title = `${label}, from ${words(levels[0])} to ${words(levels[last])}`;
-      return [svg("svg", { class: "chart", height: 50, role: "img", "aria-label": title },
-        bands, ticks, charts.text(width / 2, 42, "middle", label, "title"))];
+      return [
+        svg(
+          "svg",
+          { class: "chart", height: 50, role: "img", "aria-label": title },
+          bands,
+          ticks,
+          charts.text(width / 2, 42, "middle", label, "title"),
+        ),
+      ];
     });
     return container;
   }

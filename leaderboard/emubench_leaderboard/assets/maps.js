@@ -33,7 +33,8 @@ emubench.maps = (() => {
       const least = Math.min(...distances);
       return least <= (spacing || limit) * 0.8 ? distances.indexOf(least) : -1;
     });
-    return (degrees) => nearest[Math.min(nearest.length - 1, Math.floor((degrees + limit) * 10))] ?? -1;
+    return (degrees) =>
+      nearest[Math.min(nearest.length - 1, Math.floor((degrees + limit) * 10))] ?? -1;
   }
 
   const bytes = (base64) => Uint8Array.from(atob(base64), (character) => character.charCodeAt(0));
@@ -51,14 +52,23 @@ emubench.maps = (() => {
   const outlines = {
     graticule: trace([
       ...charts.multiples(-120, 120, 60).map(meridian),
-      ...charts.multiples(-60, 60, 30).map((lat) => [[-180, lat], [180, lat]]),
+      ...charts.multiples(-60, 60, 30).map((lat) => [
+        [-180, lat],
+        [180, lat],
+      ]),
     ]),
-    halo: trace(emubench.coastlines.map((steps) => {
-      let [lon, lat] = [0, 0];
-      return Array.from({ length: steps.length / 2 },
-        (_, i) => [(lon += steps[2 * i]) / 10, (lat += steps[2 * i + 1]) / 10]);
-    })),
-    get coast() { return this.halo; },
+    halo: trace(
+      emubench.coastlines.map((steps) => {
+        let [lon, lat] = [0, 0];
+        return Array.from({ length: steps.length / 2 }, (_, i) => [
+          (lon += steps[2 * i]) / 10,
+          (lat += steps[2 * i + 1]) / 10,
+        ]);
+      }),
+    ),
+    get coast() {
+      return this.halo;
+    },
     outline: `${trace([[...meridian(-180), ...meridian(180).reverse()]])}Z`,
   };
 
@@ -67,8 +77,11 @@ emubench.maps = (() => {
     picture.width = 1200;
     picture.height = Math.round((picture.width * BOTTOM) / RIGHT);
     const viewBox = [-RIGHT, -BOTTOM, 2 * RIGHT, 2 * BOTTOM].join(" ");
-    const overlay = svg("svg", { viewBox, preserveAspectRatio: "none", "aria-hidden": "true" },
-      Object.entries(outlines).map(([kind, d]) => svg("path", { class: kind, d })));
+    const overlay = svg(
+      "svg",
+      { viewBox, preserveAspectRatio: "none", "aria-hidden": "true" },
+      Object.entries(outlines).map(([kind, d]) => svg("path", { class: kind, d })),
+    );
     const cellAt = (row, lon) => {
       const column = Math.abs(lon) > 180 ? -1 : grid.column(lon);
       return row < 0 || column < 0 ? -1 : row * grid.columns + column;
@@ -96,7 +109,15 @@ emubench.maps = (() => {
       }
       picture.getContext("2d").putImageData(image, 0, 0);
     }
-    return { node: html("div", {}, html("h4", {}, title), html("div", { class: "globe" }, picture, overlay)), paint };
+    return {
+      node: html(
+        "div",
+        {},
+        html("h4", {}, title),
+        html("div", { class: "globe" }, picture, overlay),
+      ),
+      paint,
+    };
   }
 
   // A few extreme cells must not wash out the rest.
@@ -105,18 +126,23 @@ emubench.maps = (() => {
     return [0.01, 0.99].map((share) => values[Math.round(share * (values.length - 1))] ?? 0);
   }
 
-  const degrees = (value, [plus, minus]) => `${Math.abs(value).toFixed(1)}°${value < 0 ? minus : plus}`;
-  const HATCH = [[176, 181, 189], [205, 209, 214]];
+  const degrees = (value, [plus, minus]) =>
+    `${Math.abs(value).toFixed(1)}°${value < 0 ? minus : plus}`;
+  const HATCH = [
+    [176, 181, 189],
+    [205, 209, 214],
+  ];
 
   function draw({ name, unit, years, lat, lon, ...packed }) {
     const grid = { row: locator(lat, 90), column: locator(lon, 180), columns: lon.length };
     const [truth, error, bits] = [unpack(packed.truth), unpack(packed.error), bytes(packed.masked)];
     const prediction = truth.map((value, cell) => value + error[cell]);
     const insignificant = (cell) => (bits[cell >> 3] >> (7 - (cell & 7))) & 1;
-    const amount = (value) => (Number.isNaN(value) ? "missing" : `${format.number(value, 4)} ${unit}`);
+    const amount = (value) =>
+      Number.isNaN(value) ? "missing" : `${format.number(value, 4)} ${unit}`;
     const readout = (cell) => [
-      `${degrees(lat[Math.floor(cell / lon.length)], "NS")}, `
-        + degrees(((lon[cell % lon.length] + 540) % 360) - 180, "EW"),
+      `${degrees(lat[Math.floor(cell / lon.length)], "NS")}, ` +
+        degrees(((lon[cell % lon.length] + 540) % 360) - 180, "EW"),
       `Truth: ${amount(truth[cell])}`,
       `Prediction: ${amount(prediction[cell])}`,
       `Error: ${amount(error[cell])}${insignificant(cell) ? " (not significant)" : ""}`,
@@ -125,17 +151,23 @@ emubench.maps = (() => {
     const scheme = /^mm/.test(unit) ? "moisture" : "diverging";
     const [low, high] = bulk(truth);
     const signed = Math.min(-low, high) > 0.1 * Math.max(-low, high);
-    const fieldColours = signed ? colours.diverging(scheme, Math.max(-low, high)) : colours.sequential(low, high);
+    const fieldColours = signed
+      ? colours.diverging(scheme, Math.max(-low, high))
+      : colours.sequential(low, high);
     const errorColours = colours.diverging(scheme, Math.max(...bulk(error).map(Math.abs)));
     const shade = (field, scale) => (cell) => !Number.isNaN(field[cell]) && scale.of(field[cell]);
 
-    const maps = ["Truth", "Prediction", "Prediction minus truth"].map((title) => globe(title, grid, readout));
+    const maps = ["Truth", "Prediction", "Prediction minus truth"].map((title) =>
+      globe(title, grid, readout),
+    );
     maps[0].paint(shade(truth, fieldColours));
     maps[1].paint(shade(prediction, fieldColours));
     const mask = html("input", { type: "checkbox", checked: "" });
     const shadeError = shade(error, errorColours);
-    const paintError = () => maps[2].paint((cell, x, y) =>
-      (mask.checked && insignificant(cell) ? HATCH[Number((x + y) % 9 > 1)] : shadeError(cell)));
+    const paintError = () =>
+      maps[2].paint((cell, x, y) =>
+        mask.checked && insignificant(cell) ? HATCH[Number((x + y) % 9 > 1)] : shadeError(cell),
+      );
     mask.addEventListener("change", paintError);
     paintError();
 
@@ -145,13 +177,27 @@ emubench.maps = (() => {
       area += weight;
       maskedArea += weight * insignificant(cell);
     });
-    const words = " Hatch differences that a t-test over the years cannot tell from zero "
-      + `(5% level): ${Math.round((100 * maskedArea) / area)}% of the area`;
-    return html("div", { class: "maps" },
-      maps[0].node, maps[1].node,
-      html("div", { class: "across" }, colours.bar(fieldColours, format.label(`Mean ${name}, ${years.join("–")}`, unit))),
-      html("div", { class: "across" }, maps[2].node, colours.bar(errorColours, format.label("Error", unit)),
-        html("p", { class: "caption" }, html("label", {}, mask, words))));
+    const words =
+      " Hatch differences that a t-test over the years cannot tell from zero " +
+      `(5% level): ${Math.round((100 * maskedArea) / area)}% of the area`;
+    return html(
+      "div",
+      { class: "maps" },
+      maps[0].node,
+      maps[1].node,
+      html(
+        "div",
+        { class: "across" },
+        colours.bar(fieldColours, format.label(`Mean ${name}, ${years.join("–")}`, unit)),
+      ),
+      html(
+        "div",
+        { class: "across" },
+        maps[2].node,
+        colours.bar(errorColours, format.label("Error", unit)),
+        html("p", { class: "caption" }, html("label", {}, mask, words)),
+      ),
+    );
   }
 
   return { draw };

@@ -33,14 +33,16 @@ window.emubench = (() => {
   });
 
   // Children are nodes or text, never markup, so a submitter's words cannot become elements.
-  const maker = (create) => (tag, attributes, ...children) => {
-    const node = create(tag);
-    for (const name in attributes) {
-      if (attributes[name] != null) node.setAttribute(name, attributes[name]);
-    }
-    node.append(...children.flat().filter((child) => child != null && child !== false));
-    return node;
-  };
+  const maker =
+    (create) =>
+    (tag, attributes, ...children) => {
+      const node = create(tag);
+      for (const name in attributes) {
+        if (attributes[name] != null) node.setAttribute(name, attributes[name]);
+      }
+      node.append(...children.flat().filter((child) => child != null && child !== false));
+      return node;
+    };
 
   function copies(button, text) {
     const label = button.textContent;

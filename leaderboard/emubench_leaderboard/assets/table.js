@@ -4,23 +4,30 @@
 emubench.table = (element, data, onSort) => {
   const { html, format, charts } = emubench;
   const [head, body] = [element.tHead.rows[0], element.tBodies[0]];
-  const parts = new Map(data.rows.map((row, index) => {
-    const tr = body.rows[index];
-    return [row, { tr, rank: tr.cells[0], entry: tr.cells[1], primary: tr.cells[2] }];
-  }));
+  const parts = new Map(
+    data.rows.map((row, index) => {
+      const tr = body.rows[index];
+      return [row, { tr, rank: tr.cells[0], entry: tr.cells[1], primary: tr.cells[2] }];
+    }),
+  );
   const number = (...content) => html("td", { class: "number" }, ...content);
   const absent = () => html("td", { class: "number muted" }, "–");
 
   function heading(key, title, hint, kind = "number") {
-    const button = html("button", { type: "button", "data-sort": key },
-      html("span", {}, title), hint && html("small", {}, hint));
+    const button = html(
+      "button",
+      { type: "button", "data-sort": key },
+      html("span", {}, title),
+      hint && html("small", {}, hint),
+    );
     button.addEventListener("click", () => onSort(key));
     return html("th", { scope: "col", class: kind }, button);
   }
 
   function metricCell(value, metric) {
     if (!value) return absent();
-    const spread = value.sd != null && html("span", { class: "sd" }, ` ± ${format.number(value.sd, 2)}`);
+    const spread =
+      value.sd != null && html("span", { class: "sd" }, ` ± ${format.number(value.sd, 2)}`);
     return number(format.number(value.mean, metric.precision), spread);
   }
 
@@ -36,7 +43,11 @@ emubench.table = (element, data, onSort) => {
     const focused = head.contains(document.activeElement) && document.activeElement.dataset.sort;
     const metrics = view.columns.map((metric) => {
       const hint = [metric.unit, format.directions[metric.direction]].filter(Boolean);
-      return heading(metric.key, metric.title, hint.flatMap((words) => [words, html("br")]));
+      return heading(
+        metric.key,
+        metric.title,
+        hint.flatMap((words) => [words, html("br")]),
+      );
     });
     const track = html("th", { scope: "col", class: "spread" }, html("small"));
     metrics.splice(1, 0, track);
@@ -62,7 +73,10 @@ emubench.table = (element, data, onSort) => {
     });
     part.track = html("div", { class: "track" }, html("i"), html("b"));
     part.tr.replaceChildren(
-      part.rank, part.entry, part.cells[0], html("td", { class: "spread" }, part.track),
+      part.rank,
+      part.entry,
+      part.cells[0],
+      html("td", { class: "spread" }, part.track),
       ...part.cells.slice(1),
       row.parameters == null ? absent() : number(format.count(row.parameters)),
       speedCell(row, view),
@@ -85,10 +99,16 @@ emubench.table = (element, data, onSort) => {
     });
     const track = html("div", { class: "track" }, html("i"), html("b"));
     placeOnTrack(track, scale, reference.value);
-    return html("tr", { class: "reference", title: reference.description },
-      html("td"), html("th", { scope: "row", class: "entry" }, reference.name),
-      cells[0], html("td", { class: "spread" }, track), cells.slice(1),
-      html("td", { colspan: 2, class: "number" }, "reference, not ranked"));
+    return html(
+      "tr",
+      { class: "reference", title: reference.description },
+      html("td"),
+      html("th", { scope: "row", class: "entry" }, reference.name),
+      cells[0],
+      html("td", { class: "spread" }, track),
+      cells.slice(1),
+      html("td", { colspan: 2, class: "number" }, "reference, not ranked"),
+    );
   }
 
   let layout = null;
@@ -96,7 +116,10 @@ emubench.table = (element, data, onSort) => {
     if (view.layout !== layout) fillHead(view);
     layout = view.layout;
     for (const cell of head.cells) cell.removeAttribute("aria-sort");
-    button(view.sort).parentNode.setAttribute("aria-sort", view.ascending ? "ascending" : "descending");
+    button(view.sort).parentNode.setAttribute(
+      "aria-sort",
+      view.ascending ? "ascending" : "descending",
+    );
     element.classList.toggle("secondary", !view.official);
 
     // The track pictures the first column, and follows the filter.
@@ -104,12 +127,23 @@ emubench.table = (element, data, onSort) => {
     const intervals = first === data.metrics[0] && view.split === "test";
     const references = view.references(first);
     const values = [
-      ...view.rows.flatMap((row) => [view.value(row, first)?.mean, ...(intervals && row.interval || [])]),
+      ...view.rows.flatMap((row) => [
+        view.value(row, first)?.mean,
+        ...((intervals && row.interval) || []),
+      ]),
       ...references.map(({ value }) => value),
     ];
-    const scale = charts.scale({ values: values.filter((v) => v != null), log: "auto", tight: true });
-    head.querySelector(".spread small").textContent =
-      [intervals && "with 95% interval", scale.log && "log scale"].filter(Boolean).join(", ");
+    const scale = charts.scale({
+      values: values.filter((v) => v != null),
+      log: "auto",
+      tight: true,
+    });
+    head.querySelector(".spread small").textContent = [
+      intervals ? "95% interval" : first.title,
+      scale.log && "log scale",
+    ]
+      .filter(Boolean)
+      .join(", ");
 
     body.replaceChildren();
     const ranked = view.columns.indexOf(view.metric);
@@ -117,16 +151,27 @@ emubench.table = (element, data, onSort) => {
       const part = fillRow(row, view);
       part.rank.textContent = view.ranks.get(row) ?? "–";
       part.cells.forEach((cell, index) => cell.classList.toggle("ranked", index === ranked));
-      placeOnTrack(part.track, scale, view.value(row, first)?.mean, intervals ? row.interval : null);
+      placeOnTrack(
+        part.track,
+        scale,
+        view.value(row, first)?.mean,
+        intervals ? row.interval : null,
+      );
       return part.tr;
     });
 
     // A reference stands where its score would, if the table is in order of score.
     const lines = view.references(view.metric).map((reference) => {
-      const better = view.rows.filter((row) => view.value(row, view.metric)?.loss <= reference.loss);
+      const better = view.rows.filter(
+        (row) => view.value(row, view.metric)?.loss <= reference.loss,
+      );
       const index = view.sort === view.metric.key && !view.reversed ? better.length : rows.length;
       const value = reference.metrics[`${view.split}/${first.key}`];
-      return { index, loss: reference.loss, tr: referenceRow({ ...reference, value }, view, scale) };
+      return {
+        index,
+        loss: reference.loss,
+        tr: referenceRow({ ...reference, value }, view, scale),
+      };
     });
     for (const { index, tr } of lines.sort((a, b) => b.loss - a.loss)) rows.splice(index, 0, tr);
     if (view.rows.length) body.append(...rows);
