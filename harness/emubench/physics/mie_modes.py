@@ -23,7 +23,8 @@ def mode_weights(mode_radius: ArrayLike, sigma: ArrayLike, radii: int) -> NDArra
     It is the log-normal density times the step in ln r. The part of a mode that lies outside
     `RADIUS_RANGE` is lost, so weights can sum to less than 1.
     """
-    log_radius, step = np.linspace(*np.log(RADIUS_RANGE), radii, retstep=True)
+    lowest, highest = np.log(RADIUS_RANGE)
+    log_radius, step = np.linspace(lowest, highest, radii, retstep=True)
     width = np.log(np.asarray(sigma, np.float64))[..., None]
     distance = (log_radius - np.log(np.asarray(mode_radius, np.float64))[..., None]) / width
     weights: NDArray[Any] = np.exp(-0.5 * distance**2) * (step / (width * np.sqrt(2 * np.pi)))
