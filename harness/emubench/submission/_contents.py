@@ -23,7 +23,7 @@ _CLUTTER = frozenset(
     }
 )
 _MAX_LINK_DEPTH = 20
-_MAX_LINK_BYTES = 4096
+_MAX_NAME_LENGTH = 1000
 _UTF8_FLAG, _ENCRYPTED_FLAG = 0x800, 0x1
 
 
@@ -77,11 +77,16 @@ def zip_files(archive: zipfile.ZipFile) -> Iterator[File]:
             continue
         if info.flag_bits & _ENCRYPTED_FLAG:
             raise SubmissionError(f"{name!r} is encrypted. Make the zip without a password.")
+        if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            # zipfile unpacks the other kinds without a bound on memory.
+            raise SubmissionError(
+                f"{name!r} has an unusual compression. Make the zip with `emubench pack`."
+            )
         if members.setdefault(name, info) is not info:
             raise SubmissionError(f"{name!r} occurs twice. Make the zip with `emubench pack`.")
         if stat.S_ISLNK(info.external_attr >> 16):
             with archive.open(info) as link:
-                links[name] = _portable(os.fsdecode(link.read(_MAX_LINK_BYTES)))
+                links[name] = _portable(os.fsdecode(link.read(4 * _MAX_NAME_LENGTH + 1)))
         while name != ".":
             parent = posixpath.dirname(name) or "."
             children.setdefault(parent, set()).add(name)
@@ -127,6 +132,8 @@ def _member_name(info: zipfile.ZipInfo) -> str:
 
 def _portable(name: str) -> str:
     """One spelling of a name, so that a package has one hash on every system."""
+    if len(name) > _MAX_NAME_LENGTH:
+        raise SubmissionError(f"The path {name[:60]!r}... is too long. Shorten it.")
     if "\\" in name or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
         raise SubmissionError(f"The name {name!r} cannot be used on every system. Rename the file.")
     return unicodedata.normalize("NFC", name)

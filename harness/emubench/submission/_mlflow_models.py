@@ -1,5 +1,6 @@
 """MLflow models as submissions: fetching one by its URI, and the manifest that it lacks."""
 
+import os
 from pathlib import Path
 
 import emubench
@@ -8,6 +9,7 @@ from emubench.errors import SubmissionError, UsageError
 from emubench.submission.manifest import MANIFEST, MAX_NAME_LENGTH, Manifest
 
 MARKER = "MLmodel"
+_STORE_VARIABLE = "MLFLOW_TRACKING_URI"
 
 
 def is_uri(source: str) -> bool:
@@ -24,6 +26,9 @@ def download(uri: str, folder: Path) -> Path:
     from mlflow.exceptions import MlflowException
 
     folder.mkdir()
+    # On its way from a run or the registry to a logged model, MLflow forgets the URI it was given.
+    earlier = os.environ.get(_STORE_VARIABLE)
+    os.environ[_STORE_VARIABLE] = store.uri
     try:
         path = Path(
             download_artifacts(
@@ -35,6 +40,9 @@ def download(uri: str, folder: Path) -> Path:
             f"Cannot fetch {uri}: {str(cause).rstrip('.')}. If the model is in another store, "
             "set MLFLOW_TRACKING_URI."
         ) from None
+    finally:
+        del os.environ[_STORE_VARIABLE]
+        os.environ.update({} if earlier is None else {_STORE_VARIABLE: earlier})
     if path.is_dir():
         # The registry adds this note to a download, which would change the model's hash.
         (path / "registered_model_meta").unlink(missing_ok=True)

@@ -6,7 +6,6 @@ this way the same files give the same bytes, and `sha256sum` gives the hash that
 
 import errno
 import hashlib
-import lzma
 import os
 import shutil
 import stat
@@ -28,7 +27,7 @@ from emubench.worker.scratch import scratch_folder
 
 _CHUNK_BYTES = 2**20
 _PROGRAM_STARTS = (b"#!", b"\x7fELF")
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, NotImplementedError)
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError)
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,8 @@ def postprocess(spec: Spec, network: Network) -> Callable[[Any, Any], Any]:
         # Plain Python has no convention but names; the runtime says so if they are missing.
         if isinstance(outputs, Mapping) or spec.framework == "python":
             return outputs
+        if any(isinstance(column, str) for column in getattr(outputs, "columns", ())):
+            return {column: np.asarray(outputs[column]) for column in outputs.columns}
         if hasattr(outputs, "_asdict"):
             return outputs._asdict()
         arrays = outputs if isinstance(outputs, (tuple, list)) else (outputs,)

@@ -87,12 +87,14 @@ def as_array(value: Any) -> Any:
     return array
 
 
-def by_input_name(features: Any, names: Sequence[str]) -> dict[str, Any]:
+def by_input_name(features: Any, names: Sequence[str], *, ordered: bool = True) -> dict[str, Any]:
     """Pair an array, or a tuple or dict of them, with a network's inputs."""
     if isinstance(features, Mapping):
         if set(features) == set(names):
             return {name: as_array(features[name]) for name in names}
         given = ", ".join(map(str, features))
+    elif len(names) > 1 and not ordered:
+        given = "no dict, and these have no order"
     else:
         arrays = features if isinstance(features, (tuple, list)) else (features,)
         if len(arrays) == len(names):

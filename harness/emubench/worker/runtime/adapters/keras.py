@@ -8,6 +8,8 @@ import os
 import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from ..errors import PackageFault
@@ -18,6 +20,8 @@ from ._network import as_array, by_input_name, head, map_arrays, reading_weights
 
 LIBRARIES = ("tensorflow", "keras")
 INSTALL = "emubench[keras]"
+
+_HDF5 = b"\x89HDF"
 
 
 def load(spec: Spec) -> Network:
@@ -76,14 +80,21 @@ def _read(spec: Spec) -> Any:
     if "safe_mode" in inspect.signature(keras.models.load_model).parameters:
         # Lambda layers are the package's code, which this process is there to run.
         options["safe_mode"] = False
-    with reading_weights(spec, library, version and f"Keras {version}"):
-        return keras.models.load_model(str(spec.weights_path), **options)
+    path = spec.weights_path
+    with TemporaryDirectory() as folder:
+        # Keras goes by the name, although up to 2.12 it wrote HDF5 into files called .keras.
+        suffix = ".h5" if head(path).startswith(_HDF5) else ".keras"
+        if path.is_file() and path.suffix != suffix:
+            path = Path(folder, f"model{suffix}")
+            path.symlink_to(spec.weights_path)
+        with reading_weights(spec, library, version and f"Keras {version}"):
+            return keras.models.load_model(str(path), **options)
 
 
 def _description(spec: Spec) -> tuple[Any, str | None]:
     """The architecture stored in the file, and the version of Keras that saved it."""
     path = spec.weights_path
-    if not head(path).startswith(b"\x89HDF"):
+    if not head(path).startswith(_HDF5):
         folder: Any = path if path.is_dir() else zipfile.Path(path)
         version = json.loads((folder / "metadata.json").read_bytes()).get("keras_version")
         return json.loads((folder / "config.json").read_bytes()), version
@@ -112,7 +123,7 @@ def _keras_network(model: Any, spec: Spec) -> Network:
 
     def run(features: Any) -> Any:
         if names:
-            features = by_input_name(features, names)
+            features = by_input_name(features, names, ordered=not keyed)
             if not keyed:
                 arrays = tuple(features.values())
                 features = arrays[0] if len(arrays) == 1 else arrays
@@ -170,14 +181,13 @@ def _saved_model(spec: Spec) -> Network:
     else:
         raise PackageFault(f"{spec.weights} has no signature to serve. Use model.export(path).")
     keyed = isinstance(wanted, Mapping)
-    specs = dict(wanted) if keyed else {str(s.name): s for s in tf.nest.flatten(wanted)}
+    listed = enumerate(tf.nest.flatten(wanted))
+    specs = dict(wanted) if keyed else {s.name or f"input_{index}": s for index, s in listed}
 
     def run(features: Any) -> Any:
-        if keyed and len(specs) > 1 and not isinstance(features, Mapping):
-            raise PackageFault(f"Make preprocess return a dict with {', '.join(specs)}.")
         given: Any = {
             name: tf.convert_to_tensor(array.astype(specs[name].dtype.as_numpy_dtype, copy=False))
-            for name, array in by_input_name(features, list(specs)).items()
+            for name, array in by_input_name(features, list(specs), ordered=not keyed).items()
         }
         if keyed and spread:
             # The signature lives only as long as `loaded`, which holds its variables.

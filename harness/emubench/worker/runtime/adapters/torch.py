@@ -38,7 +38,7 @@ def load(spec: Spec) -> Network:
         module.eval()
     else:
         module = _exported_module(module, spec)
-    arguments = _arguments(module)
+    arguments, others = _arguments(module)
     tensors = (*module.parameters(), *module.buffers())
     precisions = {tensor.dtype for tensor in tensors if tensor.is_floating_point()}
     precision = precisions.pop() if len(precisions) == 1 else None
@@ -73,7 +73,9 @@ def load(spec: Spec) -> Network:
             return map_arrays(to_host, outputs)
 
     accelerator = torch.cuda.get_device_name() if on_gpu else ""
-    return Network(run, count_parameters(module), accelerator, arguments)
+    # An input must reach an argument of its name even if that has a default.
+    named = [n for n in others if n in spec.inputs and set(arguments) <= set(spec.inputs)]
+    return Network(run, count_parameters(module), accelerator, [*arguments, *named])
 
 
 def count_parameters(module: Any) -> int:
@@ -230,10 +232,14 @@ def _exported_module(program: Any, spec: Spec) -> Any:
     return program.module()
 
 
-def _arguments(module: Any) -> list[str]:
-    """The names of the arguments that `forward` requires."""
+def _arguments(module: Any) -> tuple[list[str], list[str]]:
+    """The names of the positional arguments that `forward` requires, and of its others."""
     forward = getattr(module, "_orig_mod", module).forward
     if hasattr(forward, "schema"):
-        return [a.name for a in forward.schema.arguments[1:] if not a.has_default_value()]
-    parameters = inspect.signature(forward).parameters.values()
-    return [p.name for p in parameters if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+        required = {a.name: not a.has_default_value() for a in forward.schema.arguments[1:]}
+    else:
+        required = {
+            p.name: p.default is p.empty and p.kind < p.VAR_POSITIONAL
+            for p in inspect.signature(forward).parameters.values()
+        }
+    return [n for n in required if required[n]], [n for n in required if not required[n]]

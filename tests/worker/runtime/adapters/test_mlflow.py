@@ -1,0 +1,71 @@
+import keras
+import mlflow.keras
+import mlflow.pyfunc
+import mlflow.pytorch
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from mlflow.models import infer_signature
+
+from emubench.worker.runtime.errors import PackageFault
+from linear_case import BIAS, WEIGHT, assert_predicts, inputs
+from package_files import write_files
+
+CODE = """
+    import mlflow
+    import pandas as pd
+
+    class Linear(mlflow.pyfunc.PythonModel):
+        def predict(self, context, model_input, params=None):
+            a, b = model_input["a"], model_input["b"]
+            return {container}({{"z": 3 * a + 4 * b + 6, "y": a + 2 * b + 5}})
+
+    mlflow.models.set_model(Linear())
+"""
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("example", "container"),
+    [(None, "dict"), (inputs(), "dict"), (pd.DataFrame(inputs(), dtype="f8"), "pd.DataFrame")],
+)
+def test_a_python_model_with_each_kind_of_signature(package, load, example, container):
+    write_files(package, {"code.py": CODE.format(container=container)})
+    signature = None if example is None else infer_signature(example)
+    mlflow.pyfunc.save_model(
+        package / "m", python_model=package / "code.py", signature=signature, pip_requirements=[]
+    )
+    assert_predicts(load("mlflow", weights="m"))
+
+
+@pytest.mark.parametrize("form", ["pickle", "pt2"])
+def test_the_pytorch_flavour(package, load, form):
+    network = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.Dropout(0.9))
+    network.load_state_dict({"0.weight": torch.tensor(WEIGHT), "0.bias": torch.tensor(BIAS)})
+    mlflow.pytorch.save_model(
+        network.train(form == "pickle"),
+        package / "m",
+        input_example=np.ones((4, 2), "f4"),
+        serialization_format=form,
+        pip_requirements=[],
+    )
+    model = load("mlflow", weights="m")
+    assert_predicts(model)
+    assert model.parameters == 6
+
+
+def test_the_keras_flavour(package, load):
+    network = keras.Sequential(
+        [keras.Input((2,)), keras.layers.Dense(2), keras.layers.Dropout(0.9)]
+    )
+    network.set_weights([WEIGHT.T, BIAS])
+    mlflow.keras.save_model(network, str(package / "m"), pip_requirements=[])
+    model = load("mlflow", weights="m")
+    assert_predicts(model)
+    assert model.parameters == 6
+
+
+def test_a_folder_that_is_no_model(load):
+    with pytest.raises(PackageFault, match="no MLmodel"):
+        load("mlflow", {"m/model.pkl": ""}, weights="m")

@@ -1,0 +1,210 @@
+import sys
+import types
+import warnings
+import zipfile
+
+import pytest
+import safetensors.torch
+import torch
+from torch import nn
+
+from emubench.worker.runtime.errors import EnvironmentFault, PackageFault
+from linear_case import BIAS, WEIGHT, assert_predicts, inputs
+from package_files import write_files
+
+BUILD = """
+    from torch import nn
+
+    def build(package_dir):
+        return nn.Sequential(nn.Linear(2, 2), nn.Dropout(0.9))
+"""
+
+
+def state(prefix=""):
+    return {f"{prefix}0.weight": torch.tensor(WEIGHT), f"{prefix}0.bias": torch.tensor(BIAS)}
+
+
+def network():
+    module = nn.Sequential(nn.Linear(2, 2), nn.Dropout(0.9))
+    module.load_state_dict(state())
+    return module
+
+
+@pytest.fixture
+def load_state(load):
+    return lambda: load("torch", {"model.py": BUILD}, entry="model:build", weights="w")
+
+
+def save_on_cuda(value, path):
+    torch.save(value, path)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    (pickled,) = (name for name in members if name.endswith("data.pkl"))
+    members[pickled] = members[pickled].replace(b"X\x03\0\0\0cpu", b"X\x06\0\0\0cuda:0")
+    assert b"cuda:0" in members[pickled]
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def save_lightning(weights, path):
+    """As Lightning lays out a checkpoint, with a class of its own that is not installed."""
+    absent = types.ModuleType("absent_lightning")
+    absent.AttributeDict = type("AttributeDict", (dict,), {"__module__": absent.__name__})
+    checkpoint = {
+        "epoch": 3,
+        "pytorch-lightning_version": "2.5.0",
+        "state_dict": {f"net.{key}": value for key, value in weights.items()},
+        "optimizer_states": [{"state": {0: {"step": torch.ones(1)}}}],
+        "hyper_parameters": absent.AttributeDict(rate=0.1),
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, absent.__name__, absent)
+        save_on_cuda(checkpoint, path)
+
+
+@pytest.mark.parametrize("prefix", ["", "module.", "_orig_mod.", "_orig_mod.module."])
+@pytest.mark.parametrize(
+    "save",
+    [
+        torch.save,
+        safetensors.torch.save_file,
+        save_on_cuda,
+        save_lightning,
+        lambda weights, path: torch.save(weights, path, _use_new_zipfile_serialization=False),
+        lambda weights, path: torch.save({"model": weights, "optimizer": {"state": {}}}, path),
+    ],
+)
+def test_weights_in_every_form(package, load_state, save, prefix):
+    save(state(prefix), package / "w")
+    model = load_state()
+    assert_predicts(model)
+    assert (model.parameters, model.versions["torch"]) == (6, torch.__version__)
+
+
+def export(module, path):
+    shapes = ({0: torch.export.Dim("batch")},)
+    with path.open("wb") as file:
+        program = torch.export.export(module, (torch.ones(4, 2),), dynamic_shapes=shapes)
+        torch.export.save(program, file)
+
+
+def script(module, path):
+    with warnings.catch_warnings(action="ignore"):
+        torch.jit.save(torch.jit.script(module), path)
+
+
+@pytest.mark.parametrize("save", [torch.save, script, lambda m, path: export(m.eval(), path)])
+def test_a_whole_model_needs_no_entry(package, load, save):
+    save(network(), package / "w")
+    model = load("torch", weights="w")
+    assert_predicts(model)
+    assert model.parameters == 6
+
+
+def test_a_program_exported_in_training_mode_is_refused(package, load):
+    export(network(), package / "w")
+    with pytest.raises(PackageFault, match="exported in training mode"):
+        load("torch", weights="w")
+
+
+@pytest.mark.parametrize(
+    ("stored", "message"),
+    [
+        ({"0.weight": torch.ones(2, 2)}, 'Missing key.*"0.bias"'),
+        (state() | {"1.weight": torch.ones(1)}, 'Unexpected key.*"1.weight"'),
+        (state("module.") | {"module.scale": torch.ones(1)}, 'Unexpected key.*"scale"'),
+        (state("a.") | state("b."), "Missing key"),
+        (state() | {"0.bias": torch.ones(3)}, "size mismatch for 0.bias"),
+        ({"model": state(), "ema": state()}, r"several state dicts \(model, ema\)"),
+        ([1, 2], "no state dict"),
+    ],
+)
+def test_weights_that_do_not_fit_are_an_error(package, load_state, stored, message):
+    torch.save(stored, package / "w")
+    with pytest.raises(PackageFault, match=message):
+        load_state()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
+        (b"<!DOCTYPE html>", "web page"),
+        (b"", "it is empty"),
+        (b"PK\x03\x04 cut short", "PyTorch .* cannot load w: .*--python"),
+        (b"\x80\x02ctorch._utils\n_rebuild_tensor_v99\n.", "_rebuild_tensor_v99.*--python"),
+        (b"\x80\x02c__main__\nAbsentNet\n.", "script that saved it"),
+    ],
+)
+def test_an_unreadable_file(load, content, message):
+    with pytest.raises(PackageFault, match=message):
+        load("torch", {"w": content}, weights="w")
+
+
+def test_a_state_dict_needs_an_entry(package, load):
+    torch.save(state(), package / "w")
+    with pytest.raises(PackageFault, match="Add `entry`"):
+        load("torch", weights="w")
+
+
+def test_tied_weights_that_safetensors_stored_once(package, load):
+    code = """
+        from torch import nn
+
+        def build(package_dir):
+            return nn.Sequential(*[nn.Linear(2, 2, bias=False)] * 2)
+    """
+    safetensors.torch.save_file({"1.weight": torch.tensor(WEIGHT)}, package / "w")
+    model = load("torch", {"model.py": code}, entry="model:build", weights="w")
+    assert (model.parameters, model.predict(inputs(1))["z"].tolist()) == (4, [15])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "preprocess"),
+    [
+        ("b, a", None),
+        ("b, *, a=None", None),
+        ("a, b", "x['a'].astype('f8'), x['b'][::-1].copy()[::-1]"),
+        ("b, a, unused=None", "{'a': x['a'], 'b': x['b']}"),
+        ("both", "{'a': x['a'], 'b': x['b']}"),
+    ],
+)
+def test_arguments_and_an_entry_that_loads_its_own_weights(package, load, arguments, preprocess):
+    code = f"""
+        import torch
+
+        class Net(torch.nn.Sequential):
+            def forward(self, {arguments}):
+                assert not (self.training or torch.is_grad_enabled())
+                assert torch.get_num_threads() == 1
+                given = locals().get("both", locals())
+                y, z = self[0](torch.stack([given["a"], given["b"]], 1)).T
+                return dict(z=z, y=y)
+
+        def build(package_dir):
+            torch.set_num_threads(2)
+            net = Net(torch.nn.Linear(2, 2))
+            net.load_state_dict(torch.load(package_dir / "w"))
+            return net
+
+        def before(x):
+            return {preprocess}
+    """
+    torch.save(state(), package / "w")
+    before = preprocess and "torch:before"
+    assert_predicts(load("torch", {"torch.py": code}, entry="torch:build", preprocess=before))
+
+
+def test_the_seed_decides_random_weights(package, load):
+    write_files(package, {"model.py": BUILD})
+    values = [
+        load("torch", entry="model:build", seed=s).predict(inputs())["y"][0] for s in (1, 1, 2)
+    ]
+    assert values[0] == values[1] != values[2]
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_no_gpu(load):
+    with pytest.raises(EnvironmentFault, match="there is no GPU"):
+        load("torch", {"model.py": BUILD}, entry="model:build", device="cuda")
