@@ -7,7 +7,6 @@ where `Model.fit` spends most of its time between steps, even with `steps_per_ex
 import dataclasses
 import math
 import os
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, Protocol, TypeAlias
@@ -28,8 +27,6 @@ from emubench_baselines.job import DivergenceError, Job
 _OPTIMISERS = {"adam": keras.optimizers.Adam, "rmsprop": keras.optimizers.RMSprop}
 _STEPS_PER_CALL = 1000
 _VALUES_PER_CALL = 2**23
-# Keras seeds new weights from global state, and a Dask worker may run several trials at once.
-_SEEDING = threading.Lock()
 
 
 class Rows(Protocol):
@@ -125,9 +122,8 @@ def fit(
     """
     if (backend := keras.backend.backend()) != "tensorflow":
         raise UsageError(f"Keras runs on {backend} here. Set KERAS_BACKEND=tensorflow to train.")
-    with _SEEDING:
-        keras.utils.set_random_seed(job.seed)
-        network = build()
+    keras.utils.set_random_seed(job.seed)
+    network = build()
     optimiser = _OPTIMISERS[settings.optimiser](
         settings.learning_rate, global_clipnorm=settings.clip_norm
     )

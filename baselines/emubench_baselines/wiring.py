@@ -6,6 +6,8 @@ and differ in what a node does. Only `build` needs Keras.
 
 from __future__ import annotations
 
+import random
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
@@ -116,31 +118,43 @@ def _adjacency(depth: int, rng: np.random.Generator) -> np.ndarray:
     return matrix
 
 
+def weight_seeds(seed: int) -> Iterator[int]:
+    """A seed for each initialiser.
+
+    Keras would take them from the global `random`, on which a Dask worker's own threads draw too.
+    """
+    generator = random.Random(seed)
+    while True:
+        yield generator.randint(1, 10**9)
+
+
 def build(
     wiring: Wiring,
     features: KerasTensor,
     outputs: int,
+    seeds: Iterator[int],
     *,
     activation: str,
     output_activation: str | None = None,
 ) -> KerasTensor:
     """Apply the wiring to `features`, shaped (batch, inputs), using stock Keras layers alone."""
-    from keras import layers
+    from keras import initializers, layers
+
+    def dense(units: int, activation: str | None) -> layers.Dense:
+        start = initializers.GlorotUniform(next(seeds))
+        return layers.Dense(units, activation, kernel_initializer=start)
 
     # RandDense activates before a node's dense layer, so that what it sums has both signs.
     before, after = (activation, None) if wiring.style == "randdense" else (None, activation)
     units = wiring.first_units(features.shape[-1])
-    first = layers.Dense(units, after)(features)
+    first = dense(units, after)(features)
     values = [first if units == wiring.width else layers.Concatenate()([features, first])]
     *hidden, last = wiring.nodes
     for node in hidden:
         merged = _merge(node, values)
-        values.append(
-            layers.Dense(wiring.width, after)(
-                layers.Activation(before)(merged) if before else merged
-            )
-        )
-    return layers.Dense(outputs, output_activation)(_merge(last, values))
+        activated = layers.Activation(before)(merged) if before else merged
+        values.append(dense(wiring.width, after)(activated))
+    return dense(outputs, output_activation)(_merge(last, values))
 
 
 def _merge(node: Node, values: list[KerasTensor]) -> KerasTensor:

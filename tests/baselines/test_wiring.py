@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from emubench.errors import UsageError
-from emubench_baselines.wiring import Node, Wiring, build, draw
+from emubench_baselines.wiring import Node, Wiring, build, draw, weight_seeds
 
 wirings = st.builds(
     lambda style, depth, seed, width: draw(style, depth, np.random.default_rng(seed), width=width),
@@ -20,7 +20,9 @@ wirings = st.builds(
 def model_of(wiring, inputs, outputs, activation="relu"):
     keras = pytest.importorskip("keras")
     features = keras.Input((inputs,))
-    return keras.Model(features, build(wiring, features, outputs, activation=activation))
+    return keras.Model(
+        features, build(wiring, features, outputs, weight_seeds(0), activation=activation)
+    )
 
 
 def reachable(start, edges):

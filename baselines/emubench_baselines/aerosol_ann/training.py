@@ -62,10 +62,17 @@ def draw_wiring(name: str, settings: Settings, outputs: int, seed: int) -> wirin
     return drawn if settings.width else drawn.sized(settings.budget, scaling.FEATURES, outputs)
 
 
-def build(layers: wiring.Wiring, outputs: int) -> keras.Model:
+def build(layers: wiring.Wiring, outputs: int, seed: int) -> keras.Model:
     """The untrained network."""
     features = keras.Input((scaling.FEATURES,))
-    result = wiring.build(layers, features, outputs, activation="tanh", output_activation="sigmoid")
+    result = wiring.build(
+        layers,
+        features,
+        outputs,
+        wiring.weight_seeds(seed),
+        activation="tanh",
+        output_activation="sigmoid",
+    )
     return keras.Model(features, result)
 
 
@@ -79,7 +86,7 @@ def train(job: Job) -> Trained:
     checking = task.split("validation")
     network = fit(
         job,
-        lambda: build(layers, len(targets)),
+        lambda: build(layers, len(targets), job.seed),
         settings,
         train=_read(task.split("train"), band, targets, settings.train_samples),
         validation=_read(checking, band, targets, settings.validation_samples),

@@ -1,5 +1,6 @@
 """The MLP, CNN and CNN-LSTM of Yik et al., appendices A.1 and A.2, serial or randomly wired."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -59,18 +60,19 @@ PRESETS |= {_RANDOM + name: presets for name, presets in PRESETS.items()}
 
 def build(name: str, settings: Mlp, shape: tuple[int, ...], cells: int, seed: int) -> keras.Model:
     """One target's untrained network, from features of `shape` to `cells` outputs."""
-    features = keras.Input(shape)
-    front = _front(settings, features) if isinstance(settings, Cnn) else features
+    features, seeds = keras.Input(shape), wiring.weight_seeds(seed)
+    front = _front(settings, features, seeds) if isinstance(settings, Cnn) else features
     style: wiring.Style = "randdense" if name.startswith(_RANDOM) else "serial"
     if settings.depth == 0 and style == "serial":
-        return keras.Model(features, keras.layers.Dense(cells)(front))
+        start = keras.initializers.GlorotUniform(next(seeds))
+        return keras.Model(features, keras.layers.Dense(cells, kernel_initializer=start)(front))
     others = 0 if front is features else keras.Model(features, front).count_params()
     drawn = wiring.draw(style, settings.depth, np.random.default_rng(seed))
     sized = drawn.sized(settings.budget, front.shape[-1], cells, others=others)
-    return keras.Model(features, wiring.build(sized, front, cells, activation="relu"))
+    return keras.Model(features, wiring.build(sized, front, cells, seeds, activation="relu"))
 
 
-def _front(settings: Cnn, images: keras.KerasTensor) -> keras.KerasTensor:
+def _front(settings: Cnn, images: keras.KerasTensor, seeds: Iterator[int]) -> keras.KerasTensor:
     # Folding the years into the batch shares the weights, and is quicker than TimeDistributed.
     values = keras.ops.reshape(images, (-1, *images.shape[-3:]))
     values = keras.layers.Conv2D(
@@ -78,6 +80,7 @@ def _front(settings: Cnn, images: keras.KerasTensor) -> keras.KerasTensor:
         settings.kernel,
         padding="same",
         activation="relu",
+        kernel_initializer=keras.initializers.GlorotUniform(next(seeds)),
         kernel_regularizer=keras.regularizers.L2(settings.l2) if settings.l2 else None,
     )(values)
     values = keras.layers.AveragePooling2D(2, padding="same")(values)
@@ -85,7 +88,13 @@ def _front(settings: Cnn, images: keras.KerasTensor) -> keras.KerasTensor:
     if not isinstance(settings, CnnLstm):
         return values
     years = keras.ops.reshape(values, (-1, settings.window, settings.filters))
-    return keras.layers.LSTM(settings.lstm_units, activation="relu")(years)
+    return keras.layers.LSTM(
+        settings.lstm_units,
+        activation="relu",
+        kernel_initializer=keras.initializers.GlorotUniform(next(seeds)),
+        recurrent_initializer=keras.initializers.Orthogonal(seed=next(seeds)),
+        seed=next(seeds),
+    )(years)
 
 
 def train(job: Job) -> Trained:

@@ -34,7 +34,7 @@ def test_inputs_are_standardised_by_table_a2(band, expected):
 @pytest.mark.parametrize("outputs", [3, 1])
 def test_each_paper_preset_has_its_size_and_takes_a_step(name, outputs, tmp_path):
     settings = PRESETS[name]["paper"]
-    network = build(draw_wiring(name, settings, outputs, seed=0), outputs)
+    network = build(draw_wiring(name, settings, outputs, seed=0), outputs, seed=0)
     assert (network.input_shape, network.output_shape) == ((None, 9), (None, outputs))
     assert network.count_params() == pytest.approx(1e4, rel=0.1)
 

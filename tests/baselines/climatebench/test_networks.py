@@ -46,6 +46,13 @@ def test_the_climatebench_papers_cnn_lstm_is_a_setting():
     assert network.count_params() == convolution + lstm + dense
 
 
+def test_initial_weights_follow_the_seed_and_no_global_state():
+    name = "randdense-cnn-lstm"
+    settings = replace(PRESETS[name]["quick"], budget=9000)
+    first, again = (build(name, settings, (10, 2, 2, 4), 4, 3).get_weights() for _ in range(2))
+    assert all(map(np.array_equal, first, again))
+
+
 def test_the_exported_networks_score_as_they_did_in_training(annual, tmp_path):
     changes = {"budget": 8000, "epochs": 6, "learning_rate": 0.01, "window": 3}
     baseline = find_baseline("randdense-cnn-lstm", annual)
