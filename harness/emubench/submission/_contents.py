@@ -1,5 +1,6 @@
 """Listing the files of a folder or a zip in one form, and refusing those that lead out."""
 
+import io
 import os
 import posixpath
 import stat
@@ -54,7 +55,7 @@ def folder_files(root: Path, leave_out: Path | None = None) -> Iterator[File]:
                 yield File(name)
                 yield from walk(real, f"{name}/", (*above, real))
             elif real.is_file():
-                yield File(name, real.stat().st_size, partial(real.open, "rb"))
+                yield File(name, real.stat().st_size, partial(io.FileIO, real))
             else:
                 raise SubmissionError(f"{name!r} is not an ordinary file. Remove it.")
 

@@ -94,7 +94,8 @@ def _files(folder: Path, task: Task, framework: str) -> dict[str, bytes]:
 
 def _line(variable: Variable) -> str:
     axes = ", ".join(("batch", *variable.dims))
-    text = f"    {variable.name} ({axes}), {variable.unit}: {variable.description}"
+    unit = "" if variable.unit in ("", "1") else f", in {variable.unit}"
+    text = f"    {variable.name} ({axes}){unit}: {variable.description}"
     return text.replace("\\", "/").replace('"', "'")
 
 

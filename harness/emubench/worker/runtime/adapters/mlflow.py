@@ -69,7 +69,7 @@ def load(spec: Spec) -> Network:
 
     parameters = None
     with suppress(AttributeError, NotImplementedError):
-        parameters = adapter and adapter.count_parameters(model.get_raw_model())
+        parameters = adapter.count_parameters(model.get_raw_model()) if adapter else None
     # A model written in Python, with no signature, meets the plain contract: named inputs.
     plain = schema is None and list(flavours) == ["python_function"]
     return Network(run, parameters, accelerator, list(spec.inputs) if plain else names)
