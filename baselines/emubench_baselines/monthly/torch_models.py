@@ -73,7 +73,7 @@ _QUICK: dict[str, Any] = {
     "clip_norm": 1.0,
 }
 # CO2 is the same in every cell, so a small batch's statistics would cancel much of the warming.
-_QUICK_CONVOLUTIONS = _QUICK | {"batch_norm": False}
+_QUICK_CONVOLUTIONS: dict[str, Any] = _QUICK | {"batch_norm": False}
 _SHORTER: dict[str, Any] = {"steps_per_epoch": 250}
 
 _UNET: dict[str, Settings] = {
