@@ -30,7 +30,7 @@ def list_results(task: OfTask = None, as_json: Json = False) -> None:
         return
     rows = []
     for result in results:
-        state = "withdrawn" if result.withdrawn is not None else result.status
+        state: str = "withdrawn" if result.withdrawn is not None else result.status
         if state == "scored" and not result.official:
             state = f"scored ({result.splits[0]} only)"
         value = result.metrics.get(f"{result.splits[0]}/{result.task.primary}")

@@ -44,7 +44,7 @@ def add_errors(
         error_sums[blocks[i]] += error
         counts[blocks[i]] += 1
         largest = max(largest, error)
-        place = (np.float64(error).view(np.int64) >> (52 - octave_bits)) - first_bin
+        place = int(np.float64(error).view(np.int64) >> (52 - octave_bits)) - first_bin
         histogram[min(max(place, 0), histogram.size - 1)] += 1
         if error == error:  # NaN shows in the sums, and must not become an index.
             row = min(max(truth[i] * joint_scale, 0.0), joint_last)
