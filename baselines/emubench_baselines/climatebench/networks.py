@@ -44,17 +44,15 @@ class CnnLstm(Cnn):
     lstm_units: PositiveInt = 25
 
 
-def _presets(kind: type[Mlp], **cheaper: float) -> dict[str, Mlp]:
+def _presets(kind: type[Mlp]) -> dict[str, Mlp]:
     paper = kind(epochs=100, patience=10, batch_size=16, optimiser="rmsprop")
-    changes: dict = {"depth": 3, "optimiser": "adam", "schedule": "cosine", "patience": 30}
-    return {"paper": paper, "quick": replace(paper, **changes | cheaper)}
+    quick = replace(paper, depth=3, optimiser="adam", schedule="cosine", patience=30)
+    if isinstance(quick, Cnn):
+        quick = replace(quick, coarsen=4, l2=0.0)
+    return {"paper": paper, "quick": quick}
 
 
-PRESETS = {
-    "mlp": _presets(Mlp),
-    "cnn": _presets(Cnn, coarsen=4, l2=0.0),
-    "cnn-lstm": _presets(CnnLstm, coarsen=4, l2=0.0),
-}
+PRESETS = {"mlp": _presets(Mlp), "cnn": _presets(Cnn), "cnn-lstm": _presets(CnnLstm)}
 PRESETS |= {_RANDOM + name: presets for name, presets in PRESETS.items()}
 
 

@@ -79,7 +79,8 @@ def search_baselines(
         folder.publish(found.best)
         write_plot(found, folder.plot)
         with _tolerating_tracking_faults():
-            store.client.log_metric(run_id, "best_score", found.best.score, step=len(found.trials))
+            score = found.best.score or 0.0
+            store.client.log_metric(run_id, "best_score", score, step=len(found.trials))
             for path in (folder.table, folder.plot):
                 store.client.log_artifact(run_id, str(path))
     return found

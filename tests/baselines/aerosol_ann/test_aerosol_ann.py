@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import emubench
+from emubench_baselines import search_baselines
 from emubench_baselines.aerosol_ann import scaling
-from emubench_baselines.search.engine import search_baselines
 
 pytest.importorskip("tensorflow")
 

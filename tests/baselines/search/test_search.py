@@ -11,9 +11,9 @@ from typer.testing import CliRunner
 import emubench
 from emubench.errors import UsageError
 from emubench.result import MetricSpec
+from emubench_baselines import search_baselines
 from emubench_baselines.job import DivergenceError
 from emubench_baselines.search.cli import command
-from emubench_baselines.search.engine import search_baselines
 from emubench_baselines.search.records import Trial
 from emubench_baselines.search.report import Search, verdict
 from emubench_baselines.search.running import Runner
