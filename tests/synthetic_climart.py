@@ -35,7 +35,7 @@ def write(root, years=YEARS, *, label=True):
 
 
 def tile(source, root, columns, years=layout.TEST_YEARS, sky="pristine"):
-    """Repeat the columns of `source` until `years` hold `columns` in all: 10.4 kB each."""
+    """Repeat the columns of `source` until `years` hold `columns` in all: 11 kB each."""
     for year, rows in zip(years, np.array_split(np.arange(columns), len(years)), strict=True):
         size = len(rows)
         for folder in ("inputs", f"outputs_{sky}"):

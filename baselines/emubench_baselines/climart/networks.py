@@ -117,6 +117,7 @@ class GCN(nn.Module):
         embedding: int = 0,
     ) -> None:
         super().__init__()
+        self.width = width
         self.adjacency = LearnedEdges(embedding, edges) if edges else Chain()
         self.projectors = nn.ModuleList(dense([n, width, width], norm=True) for n in features)
         self.convolutions = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
@@ -124,7 +125,7 @@ class GCN(nn.Module):
 
     def forward(self, shared: Tensor, levels: Tensor, layers: Tensor) -> Tensor:
         # Node first, so that passing messages is one matrix product for the whole batch.
-        nodes = shared.new_empty(NODES, len(shared), self.head[0].in_features)
+        nodes = shared.new_empty(NODES, len(shared), self.width)
         nodes[0] = self.projectors[0](shared)
         nodes[1::2] = self.projectors[1](levels.transpose(0, 1))
         nodes[2::2] = self.projectors[2](layers.transpose(0, 1))

@@ -65,7 +65,12 @@ _QUICK: dict[str, Any] = {
     "scale_targets": True,
     "sample_columns": 8192,
 }
-_QUICK_GRAPH = _QUICK | {"epochs": 4, "batch_size": 64, "learning_rate": 4e-3, "width": 32}
+_QUICK_GRAPH: dict[str, Any] = _QUICK | {
+    "epochs": 4,
+    "batch_size": 64,
+    "learning_rate": 4e-3,
+    "width": 32,
+}
 
 PRESETS: dict[str, dict[str, Settings]] = {
     "mlp": {

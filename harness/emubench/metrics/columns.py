@@ -117,9 +117,9 @@ class ColumnMetric(Metric):
             for name, (truth, guess) in zip(self._shares, pairs, strict=True):
                 kernels.add_errors(truth[rows], guess[rows], sums[name][part])
             if _HEATING in sums:
-                fluxes = [array[rows] for pair in pairs for array in pair]
+                down, up = ((truth[rows], guess[rows]) for truth, guess in pairs)
                 factor = GRAVITY_OVER_HEAT_CAPACITY * _SECONDS_PER_DAY
-                kernels.add_heating_errors(*fluxes, pressure[rows], factor, sums[_HEATING][part])
+                kernels.add_heating_errors(*down, *up, pressure[rows], factor, sums[_HEATING][part])
 
         night = batch.inputs["globals"][:, GLOBALS["cszrow"]] <= 0
         for _, guess in pairs:
