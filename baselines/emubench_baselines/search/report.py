@@ -100,6 +100,7 @@ def write_table(found: Search, path: Path) -> None:
 def write_plot(found: Search, path: Path) -> None:
     """Plot every trial's score against its size or depth, with a ring around the best."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import EngFormatter, LogLocator, NullLocator
 
     def place(trial: Trial) -> float:
         by_depth = found.axis == "depth"
@@ -122,6 +123,11 @@ def write_plot(found: Search, path: Path) -> None:
         axes.set(xlabel="Hidden layers (lines join the means)", xticks=depths)
     else:
         axes.set(xlabel="Parameters", xscale="log", yscale="log")
+        axes.xaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 5)),
+            major_formatter=EngFormatter(sep=""),
+            minor_locator=NullLocator(),
+        )
     axes.set(
         ylabel=f"{found.metric.title}, validation", title=f"{found.task} ({found.data_kind} data)"
     )
