@@ -1,6 +1,8 @@
 """The whole path in a few minutes, with whichever frameworks are installed."""
 
+import os
 import pkgutil
+from importlib import import_module
 from pathlib import Path
 
 import emubench
@@ -45,6 +47,8 @@ def run_demo(out: Path) -> tuple[Path, list[emubench.Result]]:
             emubench.notice(f"== Leaving out {name}, which needs the '{extra}' extra")
             continue
         emubench.notice(f"== Training and scoring {name}")
+        if baseline.framework == "keras":
+            _start_tensorflow_quietly()
         folder = out / "models" / name
         job = Job(baseline, task, folder, overrides=settings, store=store)
         check_destination(job.out)
@@ -56,3 +60,15 @@ def run_demo(out: Path) -> tuple[Path, list[emubench.Result]]:
         results.append(result)
     emubench.notice("== Building the leaderboard")
     return emubench_leaderboard.build_site(out / "site", store=store), results
+
+
+def _start_tensorflow_quietly() -> None:
+    """Its native code reports a missing GPU as an error, which a newcomer would take for one."""
+    stderr = os.dup(2)
+    try:
+        with open(os.devnull, "w") as sink:
+            os.dup2(sink.fileno(), 2)
+        import_module("emubench_baselines.keras_training").tf.config.list_physical_devices()
+    finally:
+        os.dup2(stderr, 2)
+        os.close(stderr)
