@@ -4,7 +4,7 @@ import os
 import platform
 import shlex
 import uuid
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from importlib import metadata
@@ -13,7 +13,7 @@ from pathlib import Path
 from emubench import __version__, statistics
 from emubench._progress import notice, progress
 from emubench.bundle import Details
-from emubench.errors import SubmissionError, UsageError
+from emubench.errors import SubmissionError, TrackingError, UsageError
 from emubench.pipeline import LocalRunner, Report, Runner, Source, task_for
 from emubench.predictions.file import is_prediction_file, open_predictions
 from emubench.result import DataInfo, Reference, Replicates, Result, SubmissionInfo, Timing
@@ -53,7 +53,7 @@ def score(
     or `DataError` for faults that are not the submission's, and `SubmissionError` if it is so
     broken that its task is unknown.
     """
-    options = options or RunOptions()
+    options, store = options or RunOptions(), store or ResultStore()
     source = os.fspath(submission)
     if name is not None and not name.strip():
         raise UsageError("The name must not be empty.")
@@ -93,7 +93,7 @@ def score(
             references = _references(splits)
             runner: Runner
             if package is not None:
-                runner = _model_runner(package, known, splits[0], options, scheduler)
+                runner = _model_runner(package, known, splits[0], options, scheduler, store)
             else:
                 from emubench.predictions.runner import FileRunner
 
@@ -130,17 +130,30 @@ def score(
         )
         for warning in result.warnings:
             notice(f"Warning: {warning}")
-        return (store or ResultStore()).keep(result, scores.details, report.log, archive)
+        return store.keep(result, scores.details, report.log, archive)
 
 
 def _model_runner(
-    package: Submission, task: Task, split: Split, options: RunOptions, scheduler: str | None
+    package: Submission,
+    task: Task,
+    split: Split,
+    options: RunOptions,
+    scheduler: str | None,
+    store: ResultStore,
 ) -> Runner:
     if scheduler is None:
-        return LocalRunner(package, task, split.shapes, options)
+        runner = LocalRunner(package, task, split.shapes, options)
+        runner.model.while_loading = lambda: _warm_up(store)
+        return runner
     from emubench.cluster import ClusterRunner
 
     return ClusterRunner(package, task, split.shapes, options, scheduler)
+
+
+def _warm_up(store: ResultStore) -> None:
+    """Importing MLflow takes seconds. If the store is broken, `keep` says so later."""
+    with suppress(TrackingError):
+        _ = store.client
 
 
 def _run(runner: Runner, task: Task, splits: list[Split]) -> _Scores:

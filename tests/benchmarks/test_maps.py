@@ -31,37 +31,40 @@ def ours(truth, prediction):
     return [found[f"tas/{term}"] for term in MonthlyMetric.terms]
 
 
-def over_time(truth, prediction, reduction):
-    # The peers' fastest honest form: skip no NaN, so that one shows in the result.
-    return [getattr(array, reduction)("time", skipna=False) for array in (prediction, truth)]
+def over_time(truth, prediction, reduction, skipna):
+    return [getattr(array, reduction)("time", skipna=skipna) for array in (prediction, truth)]
 
 
-def with_xarray(truth, prediction):
+def with_xarray(truth, prediction, skipna=False):
     def mean(array):
-        return float(array.weighted(AREA).mean(skipna=False))
+        return float(array.weighted(AREA).mean(skipna=skipna))
 
     return [
-        mean(((prediction - truth) ** 2).mean("time", skipna=False)) ** 0.5,
-        mean(np.subtract(*over_time(truth, prediction, "mean")) ** 2) ** 0.5,
-        mean(abs(np.subtract(*over_time(truth, prediction, "std")))),
+        mean(((prediction - truth) ** 2).mean("time", skipna=skipna)) ** 0.5,
+        mean(np.subtract(*over_time(truth, prediction, "mean", skipna)) ** 2) ** 0.5,
+        mean(abs(np.subtract(*over_time(truth, prediction, "std", skipna)))),
     ]
 
 
-def with_scores(truth, prediction):
+def with_scores(truth, prediction, skipna=False):
     return [
         float(scores.continuous.rmse(prediction, truth, weights=AREA)),
-        float(scores.continuous.rmse(*over_time(truth, prediction, "mean"), weights=AREA)),
-        float(scores.continuous.mae(*over_time(truth, prediction, "std"), weights=AREA)),
+        float(scores.continuous.rmse(*over_time(truth, prediction, "mean", skipna), weights=AREA)),
+        float(scores.continuous.mae(*over_time(truth, prediction, "std", skipna), weights=AREA)),
     ]
 
 
-def with_xskillscore(truth, prediction):
+def with_xskillscore(truth, prediction, skipna=False):
     area = AREA.broadcast_like(truth[0])
     squared = xskillscore.mse(prediction, truth, dim="time")
     return [
         float(squared.weighted(AREA).mean()) ** 0.5,
-        float(xskillscore.rmse(*over_time(truth, prediction, "mean"), dim=SPACE, weights=area)),
-        float(xskillscore.mae(*over_time(truth, prediction, "std"), dim=SPACE, weights=area)),
+        float(
+            xskillscore.rmse(*over_time(truth, prediction, "mean", skipna), dim=SPACE, weights=area)
+        ),
+        float(
+            xskillscore.mae(*over_time(truth, prediction, "std", skipna), dim=SPACE, weights=area)
+        ),
     ]
 
 
@@ -82,11 +85,16 @@ def expected(maps):
     return exact
 
 
-@pytest.mark.parametrize("method", [ours, with_xarray, with_scores, with_xskillscore])
-def test_monthly_metrics(benchmark, maps, expected, method):
+def test_ours(benchmark, maps, expected):
+    assert benchmark.pedantic(ours, maps, rounds=30) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("skipna", [None, False], ids=["defaults", "skipna=False"])
+@pytest.mark.parametrize("method", [with_xarray, with_scores, with_xskillscore])
+def test_peer(benchmark, maps, expected, method, skipna):
     # The peers are timed in float32, where they are fastest and their sums drift.
-    assert method(*maps) == pytest.approx(expected, rel=1e-3)
-    benchmark.pedantic(method, maps, rounds=30 if method is ours else 5)
+    assert method(*maps, skipna) == pytest.approx(expected, rel=1e-3)
+    benchmark.pedantic(method, (*maps, skipna), rounds=5)
 
 
 def test_plain_read_of_both_arrays(benchmark, maps):

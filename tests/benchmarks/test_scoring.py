@@ -3,8 +3,10 @@
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
+import timeit
 
 import pytest
 
@@ -33,9 +35,10 @@ with torch.inference_mode():
         fluxes = network(**{name: torch.from_numpy(v) for name, v in batch.inputs.items()})
         if confirm:
             errors = [fluxes[name].numpy() - np.float64(v) for name, v in batch.targets.items()]
-            squares.append([np.mean(error**2) for error in errors])
+            squares.append([len(errors[0]), *(np.sum(error**2) / 50 for error in errors)])
 if confirm:
-    print(json.dumps({"rmse": np.sqrt(np.reshape(squares, (8, -1, 2)).mean(axis=1)).mean()}))
+    years = np.reshape(squares, (8, -1, 3)).sum(axis=1)
+    print(json.dumps({"rmse": np.sqrt(years[:, 1:] / years[:, :1]).mean()}))
 """
 SCORING = """
 import json, sys
@@ -66,19 +69,32 @@ def climart(tmp_path_factory):
 
 
 @pytest.mark.benchmark(group="the paper's MLP on ClimART's test split")
-@pytest.mark.parametrize("run", ["bare loop", "scoring", "scoring a tenth"])
-def test_whole_scoring(benchmark, climart, run):
-    places = climart / "mlp", climart / ("tenth" if "tenth" in run else "whole")
+@pytest.mark.parametrize("size", ["whole", "tenth"])
+def test_whole_scoring(benchmark, climart, size):
+    places = climart / "mlp", climart / size
     # This first scoring also verifies the data, which is then cached.
     scored = json.loads(python("-c", SCORING, *places))
-    if run == "bare loop":
-        confirmed = json.loads(python("-c", BARE, *places, "confirm"))
-        assert scored["rmse"] == pytest.approx(confirmed["rmse"], rel=1e-6)
-    script = BARE if run == "bare loop" else SCORING
-    output = benchmark.pedantic(python, ("-c", script, *places), rounds=3)
-    if script is SCORING:
-        assert json.loads(output)["rmse"] == scored["rmse"]
-        print(f"\n{run}: the evaluator's peak memory is {json.loads(output)['peak_mib']} MiB")
+    confirmed = json.loads(python("-c", BARE, *places, "confirm"))
+    assert scored["rmse"] == pytest.approx(confirmed["rmse"], rel=1e-6)
+
+    # The two take turns, so that a drift in the machine's speed falls on both.
+    bare = []
+
+    def run_bare_loop():
+        bare.append(timeit.timeit(lambda: python("-c", BARE, *places), number=1))
+        return ("-c", SCORING, *places), {}
+
+    output = json.loads(benchmark.pedantic(python, setup=run_bare_loop, rounds=5))
+    assert output["rmse"] == scored["rmse"]
+    if benchmark.stats:
+        ratios = [
+            ours / theirs for ours, theirs in zip(benchmark.stats.stats.data, bare, strict=True)
+        ]
+        print(
+            f"\n{size}: the bare loop takes {statistics.median(bare):.1f} s, and scoring "
+            f"{statistics.median(ratios):.2f} times that ({min(ratios):.2f} to {max(ratios):.2f}). "
+            f"The evaluator's peak memory is {output['peak_mib']} MiB."
+        )
 
 
 @pytest.mark.benchmark(group="start-up")

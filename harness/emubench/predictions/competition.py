@@ -15,7 +15,8 @@ from emubench.arrays import Array, Arrays
 from emubench.errors import SubmissionError
 from emubench.tasks.reader import Coordinates, Variable
 
-_ID = r"^[tT](\d{1,9})_(.+)_([-+]?\d+(?:[.,]\d+)?)_([-+]?\d+(?:[.,]\d+)?)$"
+_STEP = r"^[tT](\d{1,9})$"
+_CELL = r"^(.+)_([-+]?\d+(?:[.,]\d+)?)_([-+]?\d+(?:[.,]\d+)?)$"
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _HEADER_LINES = 50
 # Ids round coordinates to two decimals, up or down.
@@ -38,25 +39,31 @@ def read_csv(
 ) -> dict[str, Array]:
     """Each target as (step, lat, lon). Every scored point must have exactly one row."""
     ids, values = _columns(_text(path, limit))
-    parts = ids.str.extract(_ID)
-    if (malformed := parts[0].isna()).any():
-        line = malformed.idxmax()
+    # Each half of an id takes few values, so only those need parsing.
+    step_codes, step_names = pd.factorize(ids.str.replace(r"_.*", "", regex=True))
+    cell_codes, cell_names = pd.factorize(ids.str.replace(r"^[^_]*_", "", regex=True))
+    numbers, parts = (
+        pd.Series(names).str.extract(pattern)
+        for names, pattern in ((step_names, _STEP), (cell_names, _CELL))
+    )
+    malformed = numbers[0].isna().to_numpy()[step_codes] | parts[0].isna().to_numpy()[cell_codes]
+    if malformed.any():
+        line = ids.index[malformed.argmax()]
         raise SubmissionError(
             f"line {line}: '{ids[line][:60]}' is not an id like t000_tas_-88.59_1.88."
         )
     shape = (len(grid.year), len(grid.lat), len(grid.lon))
-    steps = parts[0].astype(int).to_numpy()
+    steps = numbers[0].astype(int).to_numpy()[step_codes]
     if steps.max() >= shape[0]:
         raise SubmissionError(
             f"it has steps {steps.min()} to {steps.max()}, but steps 0 to {shape[0] - 1} are "
             "scored. Step 0 is the first scored one."
         )
-    rows, columns = (
-        _positions(parts[2], grid.lat, "latitude"),
-        _positions(parts[3], grid.lon, "longitude"),
-    )
+    rows = _positions(parts[1], grid.lat, "latitude")[cell_codes]
+    columns = _positions(parts[2], grid.lon, "longitude")[cell_codes]
     cells = np.ravel_multi_index((steps, rows, columns), shape)
-    codes, names = pd.factorize(parts[1])
+    name_codes, names = pd.factorize(parts[0])
+    codes = name_codes[cell_codes]
 
     arrays = {}
     for target in targets:

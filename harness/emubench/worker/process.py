@@ -2,8 +2,9 @@
 
 import math
 import secrets
+import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,6 +76,8 @@ class ModelProcess:
         self.versions: dict[str, str] = {}
         self.accelerator = ""
         self.warnings: list[str] = []
+        self.while_loading: Callable[[], None] | None = None
+        """Work for a spare core, done in a thread while the model loads. Entering waits for it."""
 
     @property
     def isolation(self) -> str:
@@ -164,13 +167,25 @@ class ModelProcess:
                     f"{python.executable} cannot run a model: {last_line}\nIt needs NumPy. If it "
                     "keeps libraries outside its own folders, list those in EMUBENCH_READABLE."
                 ) from None
-        with self._exchange("while loading"):
+        with self._meanwhile(), self._exchange("while loading"):
             started = time.perf_counter()
             loaded = self._receive(replies.Loaded)
             self.load_seconds = time.perf_counter() - started
         self.parameters, self.versions = loaded.parameters, loaded.versions
         self.accelerator = loaded.accelerator
         self.warnings += loaded.warnings
+
+    @contextmanager
+    def _meanwhile(self) -> Iterator[None]:
+        work = self.while_loading if available_cores() > 1 else None
+        thread = threading.Thread(target=work, daemon=True)
+        thread.start()
+        try:
+            yield
+        except Exception:  # but Ctrl-C does not wait
+            thread.join()
+            raise
+        thread.join()
 
     def _spec(self) -> dict[str, Any]:
         manifest = self._submission.manifest
