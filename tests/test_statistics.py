@@ -35,6 +35,12 @@ def test_an_entry_cannot_be_told_from_itself(method):
     assert statistics.compare(entry, entry).p_value == 1
 
 
+def test_a_steady_drift_in_the_error_is_not_noise():
+    drifting = SHARED + np.linspace(-3, 3, len(SHARED))
+    steady, drifted = (mean_of(x, method="serial-jackknife") for x in (SHARED, drifting))
+    assert statistics.interval(drifted) == pytest.approx(statistics.interval(steady))
+
+
 def test_the_spread_between_seeds_is_welchs_test():
     a, b = [1.0, 1.2, 1.1], [1.3, 1.6, 1.2, 1.5]
     rows = [[made_up(score, [score] * 5) for score in scores] for scores in (a, b)]

@@ -19,7 +19,7 @@ __all__ = ["Comparison", "compare", "interval", "mean_interval", "tied_with_lead
 
 ALPHA = 0.05
 _MIN_BLOCKS = 3
-# A drift in a model's error looks like correlation near 1, which would make intervals endless.
+# A curved drift looks like correlation near 1, which would make intervals endless.
 _MOST_CORRELATION = 0.7
 _INDEPENDENT, _SERIAL = "jackknife", "serial-jackknife"
 
@@ -130,24 +130,27 @@ def _variance_of_mean(values: Array) -> tuple[float, int]:
 
 
 def _serial_variance(deviations: Array) -> tuple[float, int]:
-    """The same for a centred time series: the power of its slowest cosines.
+    """The same for a centred time series: the power of its slow cosines.
 
-    Correlation between neighbours puts more power at frequency zero than at those cosines. An
-    AR(1) fit, corrected for its bias in short series, says how much more.
+    A model's error often drifts as the forcing grows. That would recur under any weather, so
+    the trend and the cosine that resembles it are left out. Correlation between neighbours puts
+    more power at frequency zero than at the other cosines. An AR(1) fit, corrected for its bias
+    in short series, says how much more.
     """
     count = len(deviations)
-    kept = round(0.75 * count ** (2 / 3))
-    if not deviations.any():
-        return 0.0, kept
+    kept = min(round(0.85 * count ** (2 / 3)), count - 2)
     steps = np.arange(count)
-    waves = np.sqrt(2 / count) * np.cos(
-        np.pi * np.outer(np.arange(1, kept + 1), steps + 0.5) / count
-    )
-    lag_one = deviations[1:] @ deviations[:-1] / (deviations @ deviations)
-    rho = np.clip(lag_one + (1 + 4 * lag_one) / count, 0, _MOST_CORRELATION)
+    trend = steps - steps.mean()
+    detrend = np.eye(count) - np.outer(trend, trend) / (trend @ trend)
+    residuals = detrend @ deviations
+    if not residuals.any():
+        return 0.0, kept
+    waves = np.cos(np.pi * np.outer(np.arange(2, kept + 2), steps + 0.5) / count) @ detrend
+    lag_one = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+    rho = np.clip(lag_one + (2 + 5 * lag_one) / count, 0, _MOST_CORRELATION)
     correlation = rho ** np.abs(steps - steps[:, None])
     ratio = correlation.mean() / np.mean(np.sum(waves @ correlation * waves, axis=1))
-    return float(ratio * np.mean((waves @ deviations) ** 2)), kept
+    return float(ratio * np.mean((waves @ residuals) ** 2)), kept
 
 
 def _contrast(row: Sequence[Result], other: Sequence[Result]) -> Comparison | None:
