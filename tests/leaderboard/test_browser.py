@@ -320,7 +320,8 @@ def test_a_perfect_and_a_diverged_model_share_a_plot(browser, tmp_path):
         page.goto(next(out.glob("boards/*/index.html")).as_uri())
         plot = page.locator("#size-plot")
         boxes = [plot.get_by_role("link", name=name).bounding_box() for name in sizes_and_scores]
-        assert front(page, "#size-plot") == ["physics"]
+        assert front(page, "#size-plot") == ["net"]
+        assert "Exact solvers are left off the front." in plot.inner_text()
     for smaller, larger in itertools.pairwise(boxes):
         assert larger["x"] > smaller["x"] + 20
         assert larger["y"] < smaller["y"] - 20

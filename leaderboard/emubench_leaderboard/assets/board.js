@@ -173,6 +173,8 @@
           y: height(value),
           loss: value.loss,
           cost: name === "speed" ? -row[name] : row[name],
+          // The solver behind the targets has no error and no parameters, and would be the whole front.
+          aside: name !== "speed" && row.parameters === 0 && value.loss === 0,
           interval: view.official && metric.direction !== "zero" ? row.interval : null,
           tip: () => [
             `${metric.title}: ${format.number(value.mean, metric.precision)} ${metric.unit}`,
@@ -200,7 +202,8 @@
         moreIsCheaper: name === "speed",
         higherIsBetter: metric.direction === "higher",
       });
-      return [...plot, charts.caption([note, omitted].filter(Boolean).join(" "))];
+      const exact = points.some((point) => point.aside) && "Exact solvers are left off the front.";
+      return [...plot, charts.caption([note, exact, omitted].filter(Boolean).join(" "))];
     };
   }
 

@@ -119,7 +119,8 @@ emubench.pareto = (() => {
       px: chart.x(point.x),
       py: chart.y(point.y),
     }));
-    const ordered = front(placed);
+    const rivals = placed.filter((point) => !point.aside);
+    const ordered = front(rivals.length ? rivals : placed);
     const best = new Set(ordered);
 
     const costly = moreIsCheaper ? box.left : box.right;
