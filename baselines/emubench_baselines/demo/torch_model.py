@@ -28,15 +28,21 @@ def train(job: Job) -> None:
     def validate(model: torch.nn.Module) -> dict[str, float]:
         return {"loss": float(np.abs(forward(model, held_x).cpu().numpy() - held_y).mean())}
 
-    trained = fit(
-        job,
-        network.build,
-        settings,
-        batches=batches,
-        samples=len(x),
-        validate=validate,
-        loss=torch.nn.functional.l1_loss,
-    )
+    # Steps this small gain nothing from threads, which stall each other on a busy machine.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        trained = fit(
+            job,
+            network.build,
+            settings,
+            batches=batches,
+            samples=len(x),
+            validate=validate,
+            loss=torch.nn.functional.l1_loss,
+        )
+    finally:
+        torch.set_num_threads(threads)
     model = {"entry": "network:build", "weights": "weights.pt"}
     with samples.package(job, model, Path(network.__file__)) as weights:
         torch.save(trained.state_dict(), weights)
