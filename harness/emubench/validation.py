@@ -8,12 +8,11 @@ import numpy as np
 from emubench.arrays import Array, Arrays, Shapes
 from emubench.errors import SubmissionError
 from emubench.tasks.reader import Variable
+from emubench.tasks.units import SECONDS_PER_DAY, ZERO_CELSIUS
 
 # NetCDF's default fill value is 9.97e36 and CMIP's is 1e20. No quantity here comes near.
 _FILL_MAGNITUDE = 1e19
 _FILL_CODES = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)
-_SECONDS_PER_DAY = 86400.0
-_ZERO_CELSIUS = 273.15
 
 
 class UnitHint(NamedTuple):
@@ -98,8 +97,7 @@ def _subject(target: Variable, split: str) -> str:
 def _name_among(target: Variable, predictions: Arrays) -> str:
     if target.name in predictions:
         return target.name
-    accepted = {name.lower() for name in (target.name, *target.aliases)}
-    matches = [name for name in predictions if name.lower() in accepted]
+    matches = [name for name in predictions if target.answers_to(name)]
     if len(matches) == 1:
         return matches[0]
     problem = "name more than one variable" if matches else "lack the variable"
@@ -115,7 +113,7 @@ def missing_conversion(target: Variable, predicted: Array, true: Array) -> UnitH
     ours, theirs = (np.asarray(a[::stride], dtype=np.float64) for a in (predicted, true))
     start = f"The predictions of '{target.name}' should be in {target.unit}, but are about"
     offset = float(ours.mean() - theirs.mean())
-    if target.unit == "K" and (miss := abs(abs(offset) - _ZERO_CELSIUS)) < 40:
+    if target.unit == "K" and (miss := abs(abs(offset) - ZERO_CELSIUS)) < 40:
         clear = bool(ours.any()) and (miss < 2 or _alike(ours.std(), theirs.std()))
         if offset < 0:
             return UnitHint(f"{start} 273.15 too low: they look like degC. Add 273.15.", clear)
@@ -124,8 +122,8 @@ def missing_conversion(target: Variable, predicted: Array, true: Array) -> UnitH
     if target.unit.endswith("/day"):
         size, true_size = float(np.abs(ours).mean()), float(np.abs(theirs).mean())
         for factor, advice in (
-            (_SECONDS_PER_DAY, "too small: they look like rates per second. Multiply by 86400."),
-            (1 / _SECONDS_PER_DAY, "too large. Divide by 86400."),
+            (SECONDS_PER_DAY, "too small: they look like rates per second. Multiply by 86400."),
+            (1 / SECONDS_PER_DAY, "too large. Divide by 86400."),
         ):
             if _alike(size * factor, true_size, within=30):
                 clear = _alike(size * factor, true_size, within=10)

@@ -67,8 +67,7 @@ def read_csv(
 
     arrays = {}
     for target in targets:
-        accepted = {name.lower() for name in (target.name, *target.aliases)}
-        chosen = np.isin(codes, [i for i, name in enumerate(names) if name.lower() in accepted])
+        chosen = np.isin(codes, [i for i, name in enumerate(names) if target.answers_to(name)])
         if not chosen.any():
             raise SubmissionError(
                 f"it lacks the variable '{target.name}'. It holds: {', '.join(names[:10])}."

@@ -35,8 +35,7 @@ def find_variable(
     """The array with the variable's name, or else with that name or an alias in any case."""
     if variable.name in dataset.variables:
         return dataset[variable.name]
-    wanted = {name.lower() for name in (variable.name, *variable.aliases)}
-    found = [str(name) for name in dataset.variables if str(name).lower() in wanted]
+    found = [str(name) for name in dataset.variables if variable.answers_to(str(name))]
     if len(found) > 1:
         raise error(f"{label} has {' and '.join(found)}. Keep only one as '{variable.name}'.")
     if not found:

@@ -34,6 +34,10 @@ class Variable:
     """Whether it is a difference, so that converting its unit takes no offset."""
     aliases: tuple[str, ...] = ()
 
+    def answers_to(self, name: str) -> bool:
+        """Whether `name` is this variable's name or an alias, in any letter case."""
+        return any(name.lower() == own.lower() for own in (self.name, *self.aliases))
+
 
 @dataclass(frozen=True)
 class Coordinates:

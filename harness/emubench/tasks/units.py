@@ -7,15 +7,15 @@ from collections import Counter
 
 from emubench.errors import DataError, EmubenchError
 
-_DAY = 86400.0
-_ZERO_CELSIUS = 273.15
+SECONDS_PER_DAY = 86400.0
+ZERO_CELSIUS = 273.15
 _SIZES = {
     "kg": {"kg": 1.0, "g": 1e-3, "mt": 1e9, "tg": 1e9, "gt": 1e12, "pg": 1e12},
     "m": {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6, "nm": 1e-9},
     "s": dict.fromkeys(("s", "sec", "second", "seconds"), 1.0)
     | dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0)
-    | dict.fromkeys(("d", "day", "days"), _DAY)
-    | dict.fromkeys(("yr", "year", "years"), 365 * _DAY),
+    | dict.fromkeys(("d", "day", "days"), SECONDS_PER_DAY)
+    | dict.fromkeys(("yr", "year", "years"), 365 * SECONDS_PER_DAY),
     "K": {"k": 1.0, "celsius": 1.0},
     "W": {"w": 1.0, "watt": 1.0, "watts": 1.0},
     "Pa": {"pa": 1.0, "hpa": 100.0, "mbar": 100.0},
@@ -56,7 +56,7 @@ def conversion(
             "Convert the values, or correct the `units` attribute."
         )
     scale = have[0] / want[0]
-    offset = 0.0 if anomaly else _ZERO_CELSIUS * ((source == "celsius") - (goal == "celsius"))
+    offset = 0.0 if anomaly else ZERO_CELSIUS * ((source == "celsius") - (goal == "celsius"))
     return 1.0 if math.isclose(scale, 1.0) else scale, offset
 
 

@@ -1,7 +1,6 @@
 """The timing passes. The evaluator holds the clock, and no sample is shown twice."""
 
 import itertools
-import os
 import platform
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -13,6 +12,7 @@ from emubench.arrays import Array, Arrays
 from emubench.result import BatchTiming, Hardware
 from emubench.tasks.reader import History, Split
 from emubench.tasks.task import Task
+from emubench.worker.environment import available_cores
 
 WARM_UP_PASSES = 2
 TIMED_PASSES = 10
@@ -87,10 +87,9 @@ def describe_hardware(device: str, accelerator: str, threads: int) -> Hardware:
             if line.startswith("model name"):
                 processor = line.partition(":")[2].strip()
                 break
-    usable = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     return Hardware(
         processor=processor,
-        cores=len(usable) if usable else os.cpu_count() or 1,
+        cores=available_cores(),
         threads=threads,
         device=device,
         accelerator=accelerator,

@@ -160,7 +160,7 @@ class MapReader(Reader):
     def _target(self, name: str) -> Variable:
         extra = self.options.extra_targets
         for variable in self.known_targets:
-            if name.lower() in (variable.name, *variable.aliases):
+            if variable.answers_to(name):
                 if name in extra:
                     raise UsageError(f"'{name}' is built in. Remove it from 'extra_targets'.")
                 return variable
