@@ -10,7 +10,7 @@ $(INSTALLED): pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit("emubench needs Python 3.11 or newer: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --upgrade pip
-	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[torch,keras,onnx,rrtmg,dask,dev]"
+	$(BIN)/python -m pip install --constraint constraints.txt --editable ".[torch,keras,onnx,rrtmg,dask,server,postgres,dev]"
 	touch $@
 
 demo: install
@@ -23,9 +23,10 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: install
-	$(BIN)/python -m pytest tests/benchmarks -s --benchmark-columns=min,median,iqr,rounds
+	$(BIN)/python -m pytest tests/benchmarks -s --timeout 0 --benchmark-columns=min,median,iqr,rounds
 
 leaderboard: install
 	$(BIN)/emubench leaderboard build --from leaderboard/results --out site

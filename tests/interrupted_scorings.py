@@ -16,7 +16,7 @@ import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
 import numpy as np
 from sqlalchemy import Engine, event
 
-import emubench.evaluate
+import emubench.scoring.evaluate
 
 STEPS = {"os.rename", "os.mkdir", "os.rmdir", "shutil.copyfile", "subprocess.Popen", "mmap.__new__"}
 mode, model, card = sys.argv[1:]

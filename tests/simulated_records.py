@@ -5,8 +5,9 @@ from scipy.signal import lfilter
 
 from emubench import statistics
 from emubench.arrays import Batch
+from emubench.core.coordinates import Coordinates
 from emubench.metrics.maps import AnnualMetric, MonthlyMetric
-from emubench.tasks.reader import Coordinates
+from emubench.metrics.resampling import jackknife
 
 GRID = (6, 8)
 LAT, LON = np.linspace(-75, 75, GRID[0]), np.arange(GRID[1]) * 45.0
@@ -52,7 +53,7 @@ class Climate:
         return sums
 
     def scored(self, sums):
-        replicates = statistics.jackknife(self.metric, sums, "score")
+        replicates = jackknife(self.metric, sums, "score")
         return self.metric.scores(sums)["score"], np.array(replicates.values)
 
 

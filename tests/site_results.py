@@ -9,7 +9,6 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from emubench.bundle import write_bundle
 from emubench.result import (
     DataInfo,
     Hardware,
@@ -22,6 +21,7 @@ from emubench.result import (
     TaskInfo,
     Timing,
 )
+from emubench.results.bundle import write_bundle
 
 LAPTOP = Hardware(processor="Laptop CPU", cores=8, threads=1, system="Linux")
 SERVER = Hardware(processor="Server CPU", cores=64, threads=1, system="Linux")

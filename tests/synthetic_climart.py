@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from emubench.tasks.climart import layout, weather
+from emubench.tasks.readers.climart import layout, weather
 
 YEARS = {1990: 300, 1999: 130, 2005: 70, **{2007 + i: 24 + 9 * i for i in range(8)}, 1991: 31}
 

@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import psutil
 
+from emubench.core.limits import Limits
 from emubench.submission.package import open_submission
-from emubench.worker.options import Limits, RunOptions
+from emubench.worker.options import RunOptions
 from emubench.worker.process import ModelProcess
 
 BATCH = {"x": np.arange(12, dtype=np.float32).reshape(4, 3)}

@@ -9,12 +9,13 @@ import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import tomli_w
 
 import emubench
 from emubench.errors import UsageError
+from emubench.result import BASELINE_AUTHOR
 from emubench_baselines.job import Job
 
 RECORD = "training.json"
@@ -30,25 +31,30 @@ def export(
     *,
     sources: Sequence[Path] | Mapping[str, Path] = (),
     note: str = "",
+    run_note: str = "",
     requirements: Sequence[str] = (),
+    marks: Sequence[Literal["reference", "serves_metric"]] = (),
 ) -> Iterator[Path]:
     """Yield a folder for the weights. When the block ends, the whole package becomes `job.out`.
 
     `model` is the manifest's `[model]` table; `framework` defaults to the baseline's. `sources`
     are files or folders to copy in, under their own names or under the keys of a mapping. They
-    must import nothing from emubench. `note` ends the description.
+    must import nothing from emubench. `note` ends the description, which all seeds must share.
+    What differs by seed goes in `run_note`. `marks` are the manifest's flags to set.
     """
     if job.overrides and not job.values:
         raise UsageError(f"The baseline '{job.baseline.name}' has no settings. Drop --set.")
     named = sources if isinstance(sources, Mapping) else {path.name: path for path in sources}
-    manifest = {
+    manifest: dict[str, Any] = {
         "name": job.name,
         "task": job.task.id,
-        "authors": ["emubench baselines"],
+        "authors": [BASELINE_AUTHOR],
         "description": _description(job, note),
+        **({"notes": run_note} if run_note else {}),
         "license": "Apache-2.0",
         "seed": job.seed,
         **({"requirements": list(requirements)} if requirements else {}),
+        **{str(mark): True for mark in marks},
         "model": {"framework": job.baseline.framework, **model},
     }
     with _replacing(job.out) as folder:

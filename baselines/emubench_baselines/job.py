@@ -21,7 +21,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 import emubench
 from emubench.errors import EmubenchError, UsageError, unknown_choice
-from emubench_baselines.registry import Baseline
+from emubench_baselines.baseline import Baseline
 
 Settings = TypeVar("Settings")
 

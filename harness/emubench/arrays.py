@@ -1,7 +1,7 @@
 """The one form in which data moves: named arrays, batch axis first."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
@@ -19,3 +19,5 @@ class Batch:
     stop: int
     inputs: Arrays
     targets: Arrays
+    members: Arrays = field(default_factory=dict)
+    """The truth as (sample, member, ...), where an ensemble is scored against several members."""

@@ -30,6 +30,10 @@ class TrackingError(EmubenchError):
     """The MLflow store cannot be reached or written."""
 
 
+class CancelledError(EmubenchError):
+    """A scoring was stopped through its `cancel` event. Nothing was tracked."""
+
+
 class SubmissionError(EmubenchError):
     """The submission is at fault: its manifest, its code or its predictions."""
 

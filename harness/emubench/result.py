@@ -1,14 +1,25 @@
 """The record of one scoring. It stands alone: showing it needs neither the card nor the data."""
 
-from datetime import datetime
+import re
+from datetime import UTC, datetime
 from typing import Any, Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 DataKind: TypeAlias = Literal["published", "generated", "stand-in", "custom"]
+Checksums: TypeAlias = Literal["matched", "mismatched", "unknown"]
+Direction: TypeAlias = Literal["lower", "higher", "zero", "one"]
 Role: TypeAlias = Literal["train", "validation", "test", "ood", "extra"]
+
+BASELINE_AUTHOR = "emubench baselines"
+
+# Random wirings and forests change size with the seed, by up to 10% either side of a budget.
+_SIZE_RATIO_BETWEEN_SEEDS = 1.25
+# A number that stands alone, as in "a loss of 0.12", and not in "width=64" or "ssp585".
+_FREE_NUMBER = re.compile(r"(?<!\S)-?\d[\d.,]*(e[-+]?\d+)?|(?<=\bseed=)\d+")
+_RUN_NUMBER = re.compile(r"\b(seed|(at|best) epoch)[ =:]*\d+", re.IGNORECASE)
 
 
 class _Record(BaseModel):
@@ -21,12 +32,26 @@ class MetricSpec(_Record):
     key: str
     title: str
     unit: str = ""
-    direction: Literal["lower", "higher", "zero"] = "lower"
+    direction: Direction = "lower"
+    """Where the best value lies."""
     precision: int = 4
+    resamples: bool = True
+    """False for extremes, percentiles and counts, which get no interval and no test."""
+    formula: str = ""
 
     def badness(self, value: float) -> float:
         """The value on a scale where lower is always better."""
-        return {"lower": value, "higher": -value, "zero": abs(value)}[self.direction]
+        scales = {"lower": value, "higher": -value, "zero": abs(value), "one": abs(value - 1)}
+        return scales[self.direction]
+
+
+class Quantity(_Record):
+    """An input or a target of the task. `dims` are those of one sample."""
+
+    name: str
+    unit: str = ""
+    description: str = ""
+    dims: list[str] = []
 
 
 class Published(_Record):
@@ -65,6 +90,14 @@ class TaskInfo(_Record):
     splits: dict[str, Role]
     hidden_targets: bool = False
     published: list[Published] = []
+    ensemble_size: int | None = None
+    """The number of members that the task asks for, if it is an ensemble task."""
+    see_also: str = ""
+    """The id of a task that the board points its readers to."""
+    inputs: list[Quantity] = []
+    targets: list[Quantity] = []
+    split_rules: dict[str, str] = {}
+    """What each split selects, in the card's words."""
 
 
 class DataInfo(_Record):
@@ -72,6 +105,8 @@ class DataInfo(_Record):
 
     kind: DataKind
     fingerprint: str
+    checksums: Checksums = "unknown"
+    """Whether the downloaded archives matched the known checksums of the published ones."""
 
 
 class SubmissionInfo(_Record):
@@ -88,11 +123,47 @@ class SubmissionInfo(_Record):
     seed: int | None = None
     parameters: int | None = None
     size_bytes: int = 0
+    owner: str = ""
+    """Whose entry it is, as a server vouches. Unlike the rest, no manifest can set it."""
+    identity: str = ""
+    """A hash of what the manifest declares about the model. Seeds of one model share it."""
+    notes: str = ""
+    """What the submitter says about this one run. It is no part of the identity."""
+    reference: bool = False
+    """Whether it is the solver that made the targets, which is shown but does not compete."""
+    serves_metric: bool = False
+    """Whether its authors say that it is shaped for the score, at the cost of realism."""
+    members: int | None = None
+    """On an ensemble task, how many members it gave. 1 is a deterministic model."""
 
     @property
     def predictions_only(self) -> bool:
         """Whether a file of predictions stood in for a model."""
         return self.framework == "predictions"
+
+    @property
+    def entry(self) -> tuple[str, str, tuple[str, ...]]:
+        """What names a row of a board: the owner, the name and the authors."""
+        return self.owner, self.name, tuple(sorted(self.authors))
+
+    def same_model(self, other: "SubmissionInfo") -> bool:
+        """Whether both declare a seed, and declare the same model.
+
+        Only such results of one entry are averaged. Otherwise the later one replaces the earlier.
+        """
+        if self.seed is None or other.seed is None or self.framework != other.framework:
+            return False
+        small, large = sorted([self.parameters or 0, other.parameters or 0])
+        if large > small * _SIZE_RATIO_BETWEEN_SEEDS:
+            return False
+        if self.identity and other.identity:
+            return self.identity == other.identity
+        return self._description_without_run() == other._description_without_run()
+
+    def _description_without_run(self) -> str:
+        """Format 1 had no identity and no `notes`, so a description may hold facts of one run."""
+        numbers = _FREE_NUMBER if self.authors == [BASELINE_AUTHOR] else _RUN_NUMBER
+        return numbers.sub("0", self.description)
 
 
 class Hardware(_Record):
@@ -103,6 +174,8 @@ class Hardware(_Record):
     threads: int
     device: str = "cpu"
     accelerator: str = ""
+    precision: str = ""
+    """On a GPU, the arithmetic of float32 products and convolutions, such as `float32`."""
     system: str
 
 
@@ -142,6 +215,7 @@ class Result(_Record):
     run_id: str | None = None
     """The MLflow run; None if the store could not be reached."""
     created: datetime
+    """In UTC. A time without a zone is taken as UTC."""
     status: Literal["scored", "failed"]
     error: str | None = None
     official: bool
@@ -154,6 +228,10 @@ class Result(_Record):
     splits: list[str]
     not_run: list[str] = []
     metrics: dict[str, float] = {}
+    unscored: dict[str, float] = {}
+    """For `SPLIT/TARGET`, the share of its values that has no truth and was left out."""
+    varies: bool = False
+    """Whether the model's output for the same inputs differs between calls."""
     replicates: Replicates | None = None
     references: list[Reference] = []
     timing: Timing | None = None
@@ -162,6 +240,11 @@ class Result(_Record):
     versions: dict[str, str] = {}
     command: str
     warnings: list[str] = []
+
+    @field_validator("created")
+    @classmethod
+    def _in_utc(cls, created: datetime) -> datetime:
+        return created.astimezone(UTC) if created.tzinfo else created.replace(tzinfo=UTC)
 
     @property
     def ranks(self) -> bool:

@@ -11,17 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.errors import DataError, UsageError
-from emubench.metrics.metric import Metric, Sums
-from emubench.result import Replicates, Result
+from emubench.errors import UsageError
+from emubench.result import Result
 
 __all__ = ["Comparison", "compare", "interval", "mean_interval", "tied_with_leader"]
 
 ALPHA = 0.05
-_MIN_BLOCKS = 3
+MIN_BLOCKS = 3
 # A curved drift looks like correlation near 1, which would make intervals endless.
 _MOST_CORRELATION = 0.7
-_INDEPENDENT, _SERIAL = "jackknife", "serial-jackknife"
+INDEPENDENT, SERIAL = "jackknife", "serial-jackknife"
 
 
 @dataclass(frozen=True)
@@ -32,28 +31,6 @@ class Comparison:
     low: float
     high: float
     p_value: float
-
-
-def finite_scores(metric: Metric, sums: Sums, split: str) -> dict[str, float]:
-    """The metric's scores. MLflow would store NaN as 0, so an undefined one is an error."""
-    scores = {key: float(value) for key, value in metric.scores(sums).items()}
-    if undefined := [key for key, value in scores.items() if not math.isfinite(value)]:
-        raise DataError(
-            f"On the split '{split}', {', '.join(undefined)} is undefined. The targets may "
-            "average to zero, or hold no point that this metric scores."
-        )
-    return scores
-
-
-def jackknife(metric: Metric, sums: Sums, key: str) -> Replicates | None:
-    """The score `key` without each block in turn, or None if there are too few blocks."""
-    if metric.blocks < _MIN_BLOCKS:
-        return None
-    values = [float(metric.scores(sums, weights)[key]) for weights in 1 - np.eye(metric.blocks)]
-    if not all(map(math.isfinite, values)):
-        return None
-    method = _SERIAL if metric.serial else _INDEPENDENT
-    return Replicates(method=method, blocks=metric.blocks, values=values)
 
 
 def interval(result: Result) -> tuple[float, float] | None:
@@ -83,7 +60,7 @@ def compare(a: Result, b: Result) -> Comparison:
             "task, its version or the scored data differ. Score both on the same data."
         )
     if (comparison := _contrast([a], [b])) is None:
-        raise UsageError(f"A test needs at least {_MIN_BLOCKS} blocks in the test split.")
+        raise UsageError(f"A test needs at least {MIN_BLOCKS} blocks in the test split.")
     return comparison
 
 
@@ -161,7 +138,7 @@ def _contrast(row: Sequence[Result], other: Sequence[Result]) -> Comparison | No
         else None
         for r in (*row, *other)
     }
-    if len(schemes) != 1 or (scheme := schemes.pop()) is None or scheme[1] < _MIN_BLOCKS:
+    if len(schemes) != 1 or (scheme := schemes.pop()) is None or scheme[1] < MIN_BLOCKS:
         return None
     groups = [
         np.array([[r.score, *r.replicates.values] for r in group if r.replicates])
@@ -170,4 +147,4 @@ def _contrast(row: Sequence[Result], other: Sequence[Result]) -> Comparison | No
     ]
     means = [group.mean(axis=0) for group in groups]
     values = means[0] - means[1] if other else means[0]
-    return estimate(float(values[0]), values[1:], scheme[0] == _SERIAL, [g[:, 0] for g in groups])
+    return estimate(float(values[0]), values[1:], scheme[0] == SERIAL, [g[:, 0] for g in groups])

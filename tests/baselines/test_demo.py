@@ -1,8 +1,8 @@
 import dataclasses
 
 import emubench
+from emubench_baselines.baseline import Baseline
 from emubench_baselines.demo import sklearn_model, torch_model, tour
-from emubench_baselines.registry import Baseline
 
 
 def test_the_tour_trains_scores_and_ranks_with_the_frameworks_present(tmp_path, monkeypatch):

@@ -7,8 +7,8 @@ import xarray as xr
 import xskillscore
 
 from emubench.arrays import Batch
+from emubench.core.coordinates import Coordinates
 from emubench.metrics.maps import MonthlyMetric
-from emubench.tasks.reader import Coordinates
 from synthetic_maps import grid_of
 
 STEPS = 9189

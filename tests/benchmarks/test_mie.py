@@ -10,7 +10,7 @@ import pytest
 
 from emubench.physics.mie import RAYLEIGH_LIMIT, efficiencies
 from emubench.physics.mie_modes import RADIUS_RANGE, SIZE_CAP
-from emubench.tasks.aerosol.grids import Grid
+from emubench.tasks.readers.aerosol.grids import Grid
 
 pytestmark = pytest.mark.benchmark(group="mie: 64 indices x 1,600 sizes, one thread")
 

@@ -42,8 +42,7 @@ if confirm:
 """
 SCORING = """
 import json, sys
-import emubench, emubench.pipeline
-emubench.pipeline.LocalRunner.time = lambda self, split: None
+import emubench
 result = emubench.score(sys.argv[1], data=sys.argv[2])
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
 print(json.dumps({"rmse": result.score, "peak_mib": int(peak.split()[1]) // 1024}))

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from emubench.arrays import Batch
+from emubench.core.coordinates import Coordinates
 from emubench.errors import DataError
 from emubench.metrics.maps import AnnualMetric, MonthlyMetric
 from emubench.metrics.metric import merge
-from emubench.tasks.reader import Coordinates
 from synthetic_maps import grid_of
 
 LAT, LON = grid_of(5, 7)  # 35 cells: two whole vectors and a remainder
@@ -135,7 +135,8 @@ def test_block_weights_act_as_repeated_years(make, per_year):
 )
 def test_blocks_are_whole_years_from_the_first_month(steps, counts):
     metric = monthly(steps, first=1)
-    assert summed(metric, *maps(steps))["count"].tolist() == counts
+    totals = metric.totals(summed(metric, *maps(steps)))["v"]
+    assert totals.by_block("samples").ravel().tolist() == counts
 
 
 @pytest.mark.parametrize(("make", "per_year"), [(monthly, 12), (annual, 1)])

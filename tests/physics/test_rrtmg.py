@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from emubench.physics import rrtmg, rrtmg_climart
-from emubench.tasks.climart import weather
+from emubench.tasks.readers.climart import weather
 from rrtmg_check import require_rrtmg
 
 PRESENT, QUADRUPLED_CO2 = 0, 2

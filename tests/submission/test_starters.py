@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import emubench
-from emubench.pipeline import LocalRunner
+from emubench.scoring.local import LocalRunner
 from emubench.submission.package import open_submission
 from package_files import write_files
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from emubench.core.scratch import scratch_folder
 from emubench.errors import SubmissionError, UsageError
-from emubench.worker.scratch import scratch_folder
 from worker_models import (
     BATCH,
     DOUBLE,

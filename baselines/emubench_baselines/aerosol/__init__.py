@@ -1,6 +1,6 @@
 """Baselines of aerosol optics that need no deep learning framework."""
 
-from emubench_baselines.registry import Baseline
+from emubench_baselines.baseline import Baseline
 
 
 def _baseline(name: str, summary: str, trainer: str, *, presets: bool = False) -> Baseline:

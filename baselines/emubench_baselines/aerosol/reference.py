@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 import emubench
+from emubench import physics
 from emubench.arrays import Array
-from emubench.physics import mie, mie_modes
 from emubench_baselines.aerosol.packaged import tabulated
 from emubench_baselines.export import export
 from emubench_baselines.job import Job
@@ -38,13 +38,13 @@ def train_chebyshev(job: Job) -> None:
     }
     nodes = np.polynomial.chebyshev.chebpts1(30)
     radii = np.exp(np.interp(nodes, (-1, 1), np.log(axes["mode_radius"])))
-    weights = mie_modes.mode_weights(radii, ranges["sigma"].values[:, None], 200)
+    weights = physics.mode_weights(radii, ranges["sigma"].values[:, None], 200)
     fit = np.linalg.pinv(np.polynomial.chebyshev.chebvander(nodes, 4))
 
     coefficients = []
     for wavelength, n, k in zip(axes["wavelength"], axes["n"], axes["k"], strict=True):
         m = (n[:, None] + 1j * k).ravel()
-        bulk = mie_modes.bulk_efficiencies(wavelength, m, weights.reshape(-1, 200))
+        bulk = physics.bulk_efficiencies(wavelength, m, weights.reshape(-1, 200))
         fitted = bulk._replace(q_ext=np.log(bulk.q_ext))
         values = np.stack([getattr(fitted, name) for name in job.task.card.targets])
         values = values.reshape(len(values), *weights.shape[:2], len(n), len(k))
@@ -55,10 +55,16 @@ def train_chebyshev(job: Job) -> None:
 
 def train_mie(job: Job) -> None:
     """Package a copy of the solver."""
-    solver = [Path(str(module.__file__)) for module in (mie, mie_modes)]
+    solver = physics.solver_sources("mie")
     sources = {f"mie_physics/{path.name}": path for path in solver}
     sources["model.py"] = Path(tabulated.__file__).with_name("mie_solver.py")
-    with export(job, {"entry": "model:MieSolver"}, sources=sources, requirements=["numba"]) as out:
+    with export(
+        job,
+        {"entry": "model:MieSolver"},
+        sources=sources,
+        requirements=["numba"],
+        marks=["reference"],
+    ) as out:
         (out / "mie_physics" / "__init__.py").touch()
         (out / "targets.txt").write_text(" ".join(job.task.card.targets))
 

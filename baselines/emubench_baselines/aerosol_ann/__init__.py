@@ -1,6 +1,6 @@
 """The neural networks of Geiss et al. for aerosol optics, in Keras."""
 
-from emubench_baselines.registry import Baseline
+from emubench_baselines.baseline import Baseline
 
 _TRAINER = "emubench_baselines.aerosol_ann.training:train"
 

@@ -99,7 +99,7 @@ def train(job: Job) -> Trained:
         "postprocess": "scaling:postprocess",
     }
     note = f"It has {layers.depth} hidden layers of {layers.width} units"
-    with export(job, model, sources=[Path(scaling.__file__)], note=note) as folder:
+    with export(job, model, sources=[Path(scaling.__file__)], run_note=note) as folder:
         network.save(folder / "model.keras")
         (folder / "scaling.json").write_text(json.dumps({"band": band, "targets": targets}))
     return Trained(

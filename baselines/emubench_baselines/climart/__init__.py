@@ -3,7 +3,7 @@
 `networks.py` and `rrtmg_model.py` are copied into the packages; the rest trains them.
 """
 
-from emubench_baselines.registry import Baseline
+from emubench_baselines.baseline import Baseline
 
 _NETWORKS = {
     "mlp": "Three dense layers on the flattened column.",

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from emubench.errors import UsageError
-from emubench.physics import rrtmg, rrtmg_climart, rrtmg_features
+from emubench.physics import rrtmg, rrtmg_features, solver_sources
 from emubench_baselines.climart import rrtmg_model
 from emubench_baselines.export import export
 from emubench_baselines.job import Job
@@ -16,11 +16,12 @@ def export_rrtmg(job: Job) -> None:
         rrtmg.require()
     except rrtmg.UnavailableError as error:
         raise UsageError(str(error)) from None
-    solver = [Path(str(module.__file__)) for module in (rrtmg, rrtmg_climart, rrtmg_features)]
-    sources = {f"radiation/{path.name}": path for path in solver}
+    sources = {f"radiation/{path.name}": path for path in solver_sources("rrtmg")}
     sources["model.py"] = Path(rrtmg_model.__file__)
     targets = [target.name for target in job.task.targets]
     band = next(band for band, names in rrtmg_features.BANDS.items() if targets[0] in names)
-    with export(job, {"entry": "model:load"}, sources=sources, requirements=["climt"]) as folder:
+    with export(
+        job, {"entry": "model:load"}, sources=sources, requirements=["climt"], marks=["reference"]
+    ) as folder:
         (folder / "radiation" / "__init__.py").touch()
         (folder / rrtmg_model.FILE).write_text(json.dumps({"band": band, "targets": targets}))

@@ -1,6 +1,6 @@
 """ClimateBench's baselines: three in scikit-learn, and the six networks of Yik et al. in Keras."""
 
-from emubench_baselines.registry import Baseline
+from emubench_baselines.baseline import Baseline
 
 _REGRESSIONS = "emubench_baselines.climatebench.regressions"
 _NETWORKS = {

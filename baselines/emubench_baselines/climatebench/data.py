@@ -92,7 +92,7 @@ def read_features(split: emubench.Split, constants: Arrays) -> Array | Windows:
 
 
 @contextmanager
-def package(job: Job, constants: Arrays, weights: str, note: str = "") -> Iterator[Path]:
+def package(job: Job, constants: Arrays, weights: str, run_note: str = "") -> Iterator[Path]:
     """Export a package with `coding` around its model, and yield the path for the weights."""
     model = {
         "weights": weights,
@@ -100,7 +100,7 @@ def package(job: Job, constants: Arrays, weights: str, note: str = "") -> Iterat
         "postprocess": "coding:postprocess",
         "history": max(int(constants["window"]) - 1, 0),
     }
-    with export(job, model, sources=[Path(coding.__file__)], note=note) as folder:
+    with export(job, model, sources=[Path(coding.__file__)], run_note=run_note) as folder:
         np.savez(folder / "coding.npz", allow_pickle=False, **constants)
         yield folder / weights
 

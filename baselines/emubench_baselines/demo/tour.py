@@ -7,9 +7,10 @@ from pathlib import Path
 
 import emubench
 import emubench_leaderboard
+from emubench_baselines.baseline import Baseline
 from emubench_baselines.export import check_destination
 from emubench_baselines.job import Job
-from emubench_baselines.registry import Baseline, find_baseline
+from emubench_baselines.registry import find_baseline
 
 TASK = "aerosol-optics-sw"
 

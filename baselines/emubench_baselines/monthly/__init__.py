@@ -3,7 +3,7 @@
 `response.py`, `scaling.py` and `networks.py` are copied into the packages; the rest trains them.
 """
 
-from emubench_baselines.registry import Baseline
+from emubench_baselines.baseline import Baseline
 
 _READER = "climate-monthly"
 

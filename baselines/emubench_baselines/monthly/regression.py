@@ -39,8 +39,14 @@ _VARIANCE_FLOOR = 0.25
 
 def train(job: Job) -> None:
     """Fit and export one of `FORMS`."""
-    arrays: dict[str, Any] = fit(read_months(job.task, "train"), FORMS[job.baseline.name])
-    with export(job, {"entry": "response:load"}, sources=[Path(response.__file__)]) as folder:
+    form = FORMS[job.baseline.name]
+    arrays: dict[str, Any] = fit(read_months(job.task, "train"), form)
+    with export(
+        job,
+        {"entry": "response:load"},
+        sources=[Path(response.__file__)],
+        marks=["serves_metric"] if form.inflate else [],
+    ) as folder:
         np.savez(folder / "response.npz", **arrays)
 
 

@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from emubench import __version__
-from emubench._progress import plain
 from emubench.cli import results, submissions, tasks
+from emubench.core.progress import plain
 from emubench.errors import EmubenchError
 
 

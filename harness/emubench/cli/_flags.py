@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from emubench.worker.options import GIB, Limits, RunOptions
+from emubench.core.limits import GIB, Limits
+from emubench.worker.options import RunOptions
 
 _MIB = 2**20
 DEFAULTS = Limits()

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from emubench._progress import plain
+from emubench.core.progress import plain
 
 if TYPE_CHECKING:
     from emubench.result import MetricSpec, Result

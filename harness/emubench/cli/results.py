@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 import emubench
-from emubench._progress import plain
 from emubench.cli._flags import Json
 from emubench.cli._output import number, show_result, table
+from emubench.core.progress import plain
 from emubench.errors import UsageError
 
 app = typer.Typer(help="List, show, withdraw, export and import results.", no_args_is_help=True)

@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 
 import emubench
-from emubench._progress import plain
 from emubench.cli import _flags as flags
 from emubench.cli._output import number, show_result, table
+from emubench.core.progress import plain
 from emubench.errors import SubmissionError
 
 

@@ -12,8 +12,8 @@ _ROWS = 4
 
 
 @_kernel
-def add_errors(truth: Array, guess: Array, sums: Array) -> None:
-    """Add each level's errors to `sums[0]`, and their squares to `sums[1]`, in float64."""
+def add_errors(truth: Array, guess: Array, errors: Array, squared_errors: Array) -> None:
+    """Add each level's errors and their squares, in float64."""
     columns, levels = truth.shape
     width = _ROWS * levels
     total, squares = np.zeros(width), np.zeros(width)
@@ -25,8 +25,8 @@ def add_errors(truth: Array, guess: Array, sums: Array) -> None:
             total[i] += error
             squares[i] += error * error
     for i in range(width):
-        sums[0, i % levels] += total[i]
-        sums[1, i % levels] += squares[i]
+        errors[i % levels] += total[i]
+        squared_errors[i % levels] += squares[i]
 
 
 @_kernel
@@ -37,7 +37,8 @@ def add_heating_errors(
     up: Array,
     pressure: Array,
     factor: float,
-    sums: Array,
+    errors: Array,
+    squared_errors: Array,
 ) -> None:
     """Like `add_errors`, for `factor * diff(up - down) / diff(pressure)`, which is linear."""
     columns, levels = pressure.shape
@@ -53,12 +54,12 @@ def add_heating_errors(
             total[i] += error
             squares[i] += error * error
     for i in range(levels - 1):
-        sums[0, i] += total[i]
-        sums[1, i] += squares[i]
+        errors[i] += total[i]
+        squared_errors[i] += squares[i]
 
 
 @_kernel
-def count_violations(guess: Array, night: Array) -> Array:
+def count_violations(guess: Array, night: Array) -> tuple[int, int, int]:
     """How many values are negative, how many are positive at night, and how many lie at night."""
     columns, levels = guess.shape
     negative = lit = dark = 0
@@ -69,4 +70,4 @@ def count_violations(guess: Array, night: Array) -> Array:
             positive += guess[c, i] > 0
         lit += night[c] * positive
         dark += night[c] * levels
-    return np.array([negative, lit, dark])
+    return negative, lit, dark

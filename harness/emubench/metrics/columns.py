@@ -1,7 +1,11 @@
-"""Errors of radiative flux profiles, as the ClimART paper defines them.
+"""Errors of radiative flux profiles, as the ClimART paper defines them (Cachay et al. 2021).
 
 For each flux and year, the RMSE is pooled over columns and levels, and the mean bias error (MBE)
-is prediction minus truth. Both are then averaged over the years, and last over the fluxes.
+is prediction minus truth. Both are then averaged over the years, and last over the fluxes. Fluxes
+are in W m-2. The heating rate is g / c_p * d(up - down) / dp, in K/day.
+
+Averaging by year, and a heating rate that takes two targets and an input, are why this is one
+metric and not a list of named scores.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,6 +22,10 @@ _SECONDS_PER_DAY = 86_400
 _HEATING = "heating_rate"
 _PLACES = {"": slice(None), "surface/": slice(-1, None), "toa/": slice(1)}
 _VIOLATIONS = {"negative": "Negative fluxes", "night": "Sunlight at night"}
+_COUNTS = ("negative_values", "lit_night_values", "night_values")
+_LEVEL_SUMS = ("error", "squared_error")
+_RMSE = "the mean over fluxes and years of sqrt(<e^2>), with < > over a year's columns and levels"
+_MBE = "the mean over fluxes and years of <e>, with < > over a year's columns and levels"
 
 
 def heating_rate(down: Array, up: Array, pressure: Array) -> Array:
@@ -31,8 +39,10 @@ def column_specs(fluxes: Sequence[str], *, solar: bool) -> list[MetricSpec]:
 
     def pair(prefix: str, title: str, unit: str = "W m-2") -> list[MetricSpec]:
         return [
-            MetricSpec(key=f"{prefix}rmse", title=f"{title}RMSE", unit=unit),
-            MetricSpec(key=f"{prefix}mbe", title=f"{title}MBE", unit=unit, direction="zero"),
+            MetricSpec(key=f"{prefix}rmse", title=f"{title}RMSE", unit=unit, formula=_RMSE),
+            MetricSpec(
+                key=f"{prefix}mbe", title=f"{title}MBE", unit=unit, direction="zero", formula=_MBE
+            ),
         ]
 
     places = {"": "", "surface/": "Surface ", "toa/": "TOA "}
@@ -44,8 +54,10 @@ def column_specs(fluxes: Sequence[str], *, solar: bool) -> list[MetricSpec]:
             specs += pair(f"{flux}/{place}", f"{flux} {title.replace('S', 's')}")
     for key in _violations(solar):
         name, title = f"violations/{key}", _VIOLATIONS[key]
-        specs.append(MetricSpec(key=name, title=title, unit="values", precision=9))
-        specs.append(MetricSpec(key=f"{name}_share", title=f"{title}, share", precision=3))
+        specs.append(MetricSpec(key=name, title=title, unit="values", precision=9, resamples=False))
+        specs.append(
+            MetricSpec(key=f"{name}_share", title=f"{title}, share", precision=3, resamples=False)
+        )
     return specs
 
 
@@ -91,10 +103,12 @@ class ColumnMetric(Metric):
         return {
             "columns": np.zeros(parts, np.int64),
             "pressure": np.zeros(LEVEL_COUNT),
-            # Negative values, lit values at night, and all values at night.
-            "violations": np.zeros(3, np.int64),
-            # The sums of the errors and of their squares, per level.
-            **{name: np.zeros((parts, 2, width)) for name, width in self._widths.items()},
+            **{count: np.zeros(1, np.int64) for count in _COUNTS},
+            **{
+                f"{name}/{key}": np.zeros((parts, width))
+                for name, width in self._widths.items()
+                for key in _LEVEL_SUMS
+            },
         }
 
     def add(self, sums: Sums, batch: Batch, predictions: Arrays) -> None:
@@ -111,19 +125,21 @@ class ColumnMetric(Metric):
         sums["pressure"] += pressure.sum(0, dtype=float)
 
         edges = self._edges.clip(batch.start, batch.stop) - batch.start
-        for part in np.flatnonzero(np.diff(edges)):
+        for part in np.flatnonzero(np.diff(edges)).tolist():
             rows = slice(edges[part], edges[part + 1])
             sums["columns"][part] += rows.stop - rows.start
             for name, (truth, guess) in zip(self._shares, pairs, strict=True):
-                kernels.add_errors(truth[rows], guess[rows], sums[name][part])
-            if _HEATING in sums:
+                kernels.add_errors(truth[rows], guess[rows], *_level_sums(sums, name, part))
+            if _HEATING in self._widths:
                 down, up = ((truth[rows], guess[rows]) for truth, guess in pairs)
                 factor = GRAVITY_OVER_HEAT_CAPACITY * _SECONDS_PER_DAY
-                kernels.add_heating_errors(*down, *up, pressure[rows], factor, sums[_HEATING][part])
+                into = _level_sums(sums, _HEATING, part)
+                kernels.add_heating_errors(*down, *up, pressure[rows], factor, *into)
 
         night = batch.inputs["globals"][:, GLOBALS["cszrow"]] <= 0
         for _, guess in pairs:
-            sums["violations"] += kernels.count_violations(guess, night)
+            for name, count in zip(_COUNTS, kernels.count_violations(guess, night), strict=True):
+                sums[name] += count
 
     def scores(self, sums: Sums, weights: Array | None = None) -> dict[str, float]:
         scores: dict[str, float] = {}
@@ -141,7 +157,7 @@ class ColumnMetric(Metric):
                     if name in self._shares:
                         scores[key] = scores.get(key, 0.0) + self._shares[name] * value
 
-        negative, lit, dark = sums["violations"].tolist()
+        negative, lit, dark = (sums[name].item() for name in _COUNTS)
         values = int(sums["columns"].sum()) * LEVEL_COUNT * len(self._shares)
         counts = {"negative": (negative, values), "night": (lit, dark)}
         for key in _violations(self._solar):
@@ -172,9 +188,16 @@ class ColumnMetric(Metric):
         columns = np.add.reduceat(drawn * sums["columns"], first)
         if (columns[times > 0] == 0).any():
             raise ValueError("A year has no columns in these sums.")
-        totals = np.add.reduceat(drawn[:, None, None] * sums[name], first)
-        means = totals / np.where(columns > 0, columns, 1)[:, None, None]
-        return times / times.sum(), means[:, 0], means[:, 1]
+        divisor = np.where(columns > 0, columns, 1)[:, None]
+        bias, square = (
+            np.add.reduceat(drawn[:, None] * sums[f"{name}/{key}"], first) / divisor
+            for key in _LEVEL_SUMS
+        )
+        return times / times.sum(), bias, square
+
+
+def _level_sums(sums: Sums, name: str, part: int) -> list[Array]:
+    return [sums[f"{name}/{key}"][part] for key in _LEVEL_SUMS]
 
 
 def _checked(values: Array, shape: tuple[int, int]) -> Array:

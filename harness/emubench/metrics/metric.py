@@ -13,7 +13,7 @@ MAX_BLOCKS = 64
 
 
 class Metric(ABC):
-    """All the scores of one split.
+    """All the scores of one split. `ComposedMetric` builds one from named scores.
 
     Sums are kept per *block*, the unit that is resampled for intervals: a year of maps, a year
     or snapshot of columns, a group of refractive indices. A sample's block depends on the data
@@ -33,18 +33,26 @@ class Metric(ABC):
 
     @abstractmethod
     def add(self, sums: Sums, batch: Batch, predictions: Arrays) -> None:
-        """Add a batch in place. Predictions are finite float32, shaped like the targets."""
+        """Add a batch in place.
+
+        Predictions are float32, shaped like the targets, and finite wherever the truth is.
+        """
 
     @abstractmethod
     def scores(self, sums: Sums, weights: Array | None = None) -> dict[str, float]:
         """Every score, keyed without the split, as if block `i` occurred `weights[i]` times.
 
-        Extremes, percentiles and counts may ignore the weights.
+        Extremes, percentiles and counts may ignore the weights. Their `MetricSpec` should then
+        say `resamples=False`.
         """
 
     @abstractmethod
     def details(self, sums: Sums) -> dict[str, Array]:
         """Small arrays behind the field's figures; docs/formats.md lists their keys."""
+
+    def unscored(self, sums: Sums) -> dict[str, float]:
+        """For each target whose truth has gaps, the share of its values that was not scored."""
+        return {}
 
 
 def merge(total: Sums, part: Sums) -> None:

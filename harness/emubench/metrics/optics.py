@@ -6,17 +6,14 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from emubench.arrays import Array, Arrays, Batch
+from emubench.metrics import error_scores, histogram
+from emubench.metrics.histogram import LOWEST_OCTAVE, OCTAVE_BITS
 from emubench.metrics.metric import MAX_BLOCKS, Metric, Sums
 from emubench.result import MetricSpec
 
 SSA_MIN_EXTINCTION = 0.01
 """`ssa` is scored where the true extinction efficiency is at least this."""
 
-# The histogram of errors has 128 equal bins in each octave, so a bin's middle is within 0.4% of
-# all that it holds. One more bin at each end takes what lies outside.
-OCTAVE_BITS = 7
-LOWEST_OCTAVE, HIGHEST_OCTAVE = -48, 32
-_BINS = ((HIGHEST_OCTAVE - LOWEST_OCTAVE) << OCTAVE_BITS) + 2
 _SHOWN_OCTAVES = np.arange(-34, 5)
 
 _JOINT_BINS = 64
@@ -25,17 +22,21 @@ _JOINT_TOP = {"q_abs": 2.2, "q_ext": 4.6, "g": 1.0, "q_sca": 4.6, "ssa": 1.0}
 
 def optics_specs(targets: Iterable[str]) -> list[MetricSpec]:
     """The metrics of a task with these targets."""
-    statistics = {"mae": "MAE", "p999": "99.9th percentile error", "max": "maximum error"}
-    quantities = _quantities(targets)
-    return [MetricSpec(key="score", title="Mean MAE", precision=3)] + [
-        MetricSpec(key=f"{name}/{key}", title=f"{name} {title}", precision=3)
-        for key, title in statistics.items()
-        for name in quantities
+    names = list(targets)
+    formula = f"the weighted mean of {', '.join(f'{name}/mae' for name in names)}"
+    return [MetricSpec(key="score", title="Mean MAE", precision=3, formula=formula)] + [
+        score.spec(name, "").model_copy(update={"precision": 3})
+        for score in (error_scores.mae, error_scores.p999, error_scores.largest)
+        for name in _quantities(names)
     ]
 
 
 class OpticsMetric(Metric):
     """Per quantity: the mean, 99.9th percentile and maximum of |prediction - truth|.
+
+    These are the scores `mae`, `p999` and `max`, without a unit, as in Geiss et al. (2023). They
+    are computed here in one pass, since `q_sca` and `ssa` are derived from two targets each:
+    q_sca = max(q_ext, q_abs) - q_abs and ssa = 1 - q_abs / max(q_ext, q_abs).
 
     `score` is the mean MAE of the targets, weighted by `weights`. `blocks_of(start, stop)` gives
     the block of each sample.
@@ -57,12 +58,12 @@ class OpticsMetric(Metric):
             "error": np.zeros((count, self.blocks)),
             "count": np.zeros((count, self.blocks), np.int64),
             "max/error": np.zeros(count),
-            "histogram": np.zeros((count, _BINS), np.int64),
+            "histogram": np.zeros((count, histogram.BINS), np.int64),
             "joint": np.zeros((count, _JOINT_BINS, _JOINT_BINS), np.int64),
         }
 
     def add(self, sums: Sums, batch: Batch, predictions: Arrays) -> None:
-        from emubench.metrics._optics_kernels import add_errors, derive
+        from emubench.metrics.optics_kernels import add_errors, derive
 
         blocks = np.array(self._blocks_of(batch.start, batch.stop), np.uint8)
         if blocks.size and blocks.max() >= self.blocks:
@@ -70,8 +71,9 @@ class OpticsMetric(Metric):
         truth, predicted = (self._stack(side, len(blocks)) for side in (batch.targets, predictions))
         if "ssa" in self._quantities:
             q_abs, q_ext = map(self._quantities.index, ("q_abs", "q_ext"))
+            q_sca, ssa = map(self._quantities.index, ("q_sca", "ssa"))
             for side in (truth, predicted):
-                derive(side[q_abs], side[q_ext], side[-2], side[-1])
+                derive(side[q_abs], side[q_ext], side[q_sca], side[ssa])
         for i, name in enumerate(self._quantities):
             gate, floor = (q_ext, SSA_MIN_EXTINCTION) if name == "ssa" else (i, -math.inf)
             largest = add_errors(
@@ -81,7 +83,6 @@ class OpticsMetric(Metric):
                 floor,
                 blocks,
                 _JOINT_TOP[name],
-                (LOWEST_OCTAVE, OCTAVE_BITS),
                 *(sums[key][i] for key in ("error", "count", "histogram", "joint")),
             )
             sums["max/error"][i] = max(sums["max/error"][i], largest)
@@ -94,7 +95,7 @@ class OpticsMetric(Metric):
         for i, name in enumerate(self._quantities):
             largest = float(sums["max/error"][i])
             scores[f"{name}/mae"] = float(mae[i])
-            scores[f"{name}/p999"] = min(_tail(sums["histogram"][i]), largest)
+            scores[f"{name}/p999"] = histogram.percentile_999(sums["histogram"][i], largest)
             scores[f"{name}/max"] = largest
         return scores
 
@@ -122,13 +123,3 @@ class OpticsMetric(Metric):
 def _quantities(targets: Iterable[str]) -> list[str]:
     names = list(targets)
     return [*names, "q_sca", "ssa"] if {"q_abs", "q_ext"} <= set(names) else names
-
-
-def _tail(histogram: Array) -> float:
-    """The middle of the bin of the smallest error that 99.9% of all do not exceed."""
-    cumulative = np.cumsum(histogram)
-    place = int(np.searchsorted(cumulative, -(-999 * cumulative[-1] // 1000)))
-    if place in (0, _BINS - 1):
-        return math.inf if place else 0.0
-    octave, step = divmod(place - 1, 1 << OCTAVE_BITS)
-    return math.ldexp(1 + (step + 0.5) / (1 << OCTAVE_BITS), LOWEST_OCTAVE + octave)

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 import emubench
-from emubench._typed_files import validate
+from emubench.core.typed_files import validate
 from emubench.errors import SubmissionError, UsageError
 from emubench.submission.manifest import MANIFEST, MAX_NAME_LENGTH, Manifest
 

@@ -5,6 +5,8 @@ module. The evaluator only locates that file; the model's process runs it.
 """
 
 import difflib
+import hashlib
+import json
 import re
 import unicodedata
 from importlib.machinery import all_suffixes
@@ -16,7 +18,7 @@ from typing import Any, Literal, Self
 from packaging.requirements import InvalidRequirement, Requirement
 from pydantic import Field, field_validator, model_validator
 
-from emubench._typed_files import Strict, read_toml, validate
+from emubench.core.typed_files import Strict, read_toml, validate
 from emubench.errors import SubmissionError, UsageError, unknown_choice
 
 MANIFEST = "submission.toml"
@@ -71,6 +73,8 @@ class ModelSection(Strict):
     preprocess: str | None = None
     postprocess: str | None = None
     history: int | Literal["all"] = 0
+    stochastic: bool = False
+    """Whether each call draws another member of an ensemble."""
 
     @field_validator("framework")
     @classmethod
@@ -122,11 +126,22 @@ class Manifest(Strict):
     task: str
     authors: list[str] = Field(default_factory=list)
     description: str = ""
+    notes: str = ""
+    """About this one run, such as when its training stopped. Seeds may differ in it."""
     url: str = ""
     license: str = ""
     requirements: list[str] = Field(default_factory=list)
     seed: int | None = Field(None, ge=0, lt=2**32, strict=True)
+    reference: bool = False
+    serves_metric: bool = False
     model: ModelSection
+
+    @property
+    def identity(self) -> str:
+        """A hash of what this declares about the model. Seeds differ in weights and notes alone."""
+        model = self.model.model_dump(mode="json", exclude={"weights"}, exclude_defaults=True)
+        declared = json.dumps([self.description, model], sort_keys=True)
+        return hashlib.sha256(declared.encode()).hexdigest()[:16]
 
     @model_validator(mode="before")
     @classmethod

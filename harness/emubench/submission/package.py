@@ -17,13 +17,13 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
-from emubench._storage import atomic_path, home
+from emubench.core.limits import Limits
+from emubench.core.scratch import scratch_folder
+from emubench.core.storage import atomic_path, home
 from emubench.errors import SubmissionError, UsageError
 from emubench.submission import _mlflow_models
 from emubench.submission._contents import File, folder_files, zip_files
 from emubench.submission.manifest import MANIFEST, Manifest, read_manifest
-from emubench.worker.options import Limits
-from emubench.worker.scratch import scratch_folder
 
 _CHUNK_BYTES = 2**20
 _PROGRAM_STARTS = (b"#!", b"\x7fELF")

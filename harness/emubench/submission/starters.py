@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from emubench.core.variables import Variable
 from emubench.errors import UsageError, unknown_choice
 from emubench.submission.manifest import MANIFEST, MAX_NAME_LENGTH, framework_name
-from emubench.tasks.reader import Variable
 from emubench.tasks.task import Task, load_task
 
 _TEMPLATES = Path(__file__).with_name("templates")

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from emubench._storage import atomic_path, home
+from emubench.core.storage import atomic_path, home
 from emubench.errors import UsageError, unknown_choice
 from emubench.tasks.card import Card
 from emubench.tasks.reader import Reader

@@ -7,12 +7,12 @@ from typing import Any, Literal
 
 from pydantic import Field, PositiveInt
 
-from emubench._typed_files import Strict, read_toml, validate
+from emubench.core.typed_files import Strict, read_toml, validate
 from emubench.errors import UsageError, unknown_choice
-from emubench.result import Published, Role
+from emubench.result import Direction, Published, Role
 
 _NAME = r"^\w[\w.-]*$"
-_NOT_INHERITED = ("id", "title", "version", "description", "published")
+_NOT_INHERITED = ("id", "title", "version", "description", "see_also", "published")
 _MERGED_BY_KEY = ("splits", "weights", "options", "metrics")
 
 
@@ -21,7 +21,7 @@ class MetricDisplay(Strict):
 
     title: str | None = None
     unit: str | None = None
-    direction: Literal["lower", "higher", "zero"] | None = None
+    direction: Direction | None = None
     precision: int | None = Field(None, ge=1, le=15)
 
 
@@ -33,12 +33,18 @@ class Card(Strict):
     title: str = ""
     version: PositiveInt = 1
     description: str = ""
+    see_also: str = ""
+    """The id of a task that the board points its readers to."""
     extends: str | None = None
     reader: str
     dataset: str = Field(pattern=_NAME)
     """Tasks that name the same dataset share one prepared copy of it."""
     targets: list[str] = Field(min_length=1)
     primary: str = "score"
+    scores: list[str] = []
+    """Named scores to compute for each target, beside the layout's own."""
+    ensemble_size: int | None = Field(None, ge=2, le=10_000)
+    """The number of members that a model gives, if this is an ensemble task."""
     batch_size: PositiveInt
     timing_sweep: list[PositiveInt] = []
     hidden_targets: bool = False
@@ -64,6 +70,16 @@ class Card(Strict):
         rules = self.model_dump(
             mode="json", include={"reader", "targets", "primary", "options", "splits", "weights"}
         )
+        # These enter only where they are set, so that a card without them keeps its board.
+        directions = {
+            key: shown.direction for key, shown in self.metrics.items() if shown.direction
+        }
+        optional = {
+            "scores": self.scores,
+            "ensemble_size": self.ensemble_size,
+            "directions": directions,
+        }
+        rules |= {key: value for key, value in optional.items() if value}
         return hashlib.sha256(json.dumps(rules, sort_keys=True).encode()).hexdigest()[:16]
 
 

@@ -16,10 +16,10 @@ import requests
 import urllib3
 from filelock import FileLock
 
-from emubench._progress import notice, progress
-from emubench._storage import atomic_path
+from emubench.core.containers import is_web_page
+from emubench.core.progress import notice, progress
+from emubench.core.storage import atomic_path
 from emubench.errors import DataError
-from emubench.tasks.containers import is_web_page
 
 Verify = Callable[[Path], object]
 """Raises `DataError` if a file's content is wrong. It may get the file under a temporary name."""

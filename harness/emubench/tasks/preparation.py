@@ -4,12 +4,12 @@ import os
 from collections.abc import Iterable
 from dataclasses import asdict
 
-from emubench._progress import notice
+from emubench.core.progress import notice
 from emubench.errors import MissingDataError, UsageError, WithheldTargetsError
 from emubench.tasks import _catalogue
+from emubench.tasks.fingerprint import fingerprint
 from emubench.tasks.reader import PrepareOptions
 from emubench.tasks.task import Task, load_task
-from emubench.tasks.verification import fingerprint
 
 
 def prepare_data(

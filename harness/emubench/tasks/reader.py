@@ -6,48 +6,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, Literal, TypeAlias
+from typing import TYPE_CHECKING, ClassVar
 
-from emubench.arrays import Array, Arrays, Shapes
+from emubench.arrays import Arrays, Batch, Shapes
+from emubench.core.coordinates import Coordinates
+from emubench.core.variables import History, Variable
+from emubench.metrics.frame import Frame, Grouping
 from emubench.metrics.metric import Metric
-from emubench.result import DataKind, MetricSpec, Reference
+from emubench.result import Checksums, DataKind, MetricSpec, Reference
 from emubench.tasks.card import Card
 
 if TYPE_CHECKING:
     import xarray as xr
 
-History: TypeAlias = int | Literal["all"]
-
-
-@dataclass(frozen=True)
-class Variable:
-    """An input or a target. `dims` and `shape` describe one sample of the published data."""
-
-    name: str
-    unit: str
-    description: str
-    dims: tuple[str, ...] = ()
-    shape: tuple[int, ...] = ()
-    discrete: bool = False
-    """Whether only certain values occur, as with a month or a band's wavelength."""
-    anomaly: bool = False
-    """Whether it is a difference, so that converting its unit takes no offset."""
-    aliases: tuple[str, ...] = ()
-
-    def answers_to(self, name: str) -> bool:
-        """Whether `name` is this variable's name or an alias, in any letter case."""
-        return any(name.lower() == own.lower() for own in (self.name, *self.aliases))
-
-
-@dataclass(frozen=True)
-class Coordinates:
-    """Where the samples of a split of maps lie. `experiment`, `year`, `month` are per sample."""
-
-    lat: Array
-    lon: Array
-    experiment: Array
-    year: Array
-    month: Array | None = None
+_DEFAULT_BLOCKS = 32
 
 
 @dataclass(frozen=True)
@@ -79,6 +51,9 @@ class Split(ABC):
 
     coordinates: Coordinates | None = None
 
+    gaps: frozenset[str] = frozenset()
+    """The targets whose truth may be NaN. It is not scored there, and a prediction may be NaN."""
+
     @property
     def size(self) -> int:
         """The number of samples."""
@@ -100,9 +75,29 @@ class Split(ABC):
     def targets(self, start: int, stop: int) -> Arrays:
         """The scored targets, in the task's units, as float32 or float64."""
 
+    def truth_members(self, start: int, stop: int) -> Arrays:
+        """The targets as (sample, member, ...), if an ensemble is scored against several."""
+        return {}
+
+    def batch(self, start: int, stop: int, history: History = 0) -> Batch:
+        """The inputs and the truth of the samples from `start` up to `stop`."""
+        inputs = self.inputs(start, stop, history)
+        return Batch(
+            start, stop, inputs, self.targets(start, stop), self.truth_members(start, stop)
+        )
+
     @abstractmethod
     def metric(self) -> Metric:
-        """The metric over this split."""
+        """The layout's own metric over this split. `Task.metric` adds what the card lists."""
+
+    def frame(self, targets: Sequence[str]) -> Frame:
+        """How named scores weigh and group the samples. By default equally, and in 32 runs."""
+        return Frame(
+            size=self.size,
+            shapes={name: self.shapes[name] for name in targets},
+            blocks=Grouping.runs(self.size, _DEFAULT_BLOCKS),
+            gaps=self.gaps,
+        )
 
     @abstractmethod
     def to_xarray(self) -> xr.Dataset:
@@ -149,6 +144,10 @@ class Reader(ABC):
     @abstractmethod
     def kind(self, path: Path) -> DataKind:
         """What the data at `path` is."""
+
+    def checksums(self, path: Path) -> Checksums:
+        """Whether the data at `path` came from archives that matched their known checksums."""
+        return "unknown"
 
     @abstractmethod
     def split(self, path: Path, name: str) -> Split:

@@ -9,11 +9,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from emubench.arrays import Batch
+from emubench.core.variables import History, Variable
 from emubench.errors import MissingDataError, UsageError, unknown_choice
-from emubench.result import DataKind, MetricSpec, TaskInfo
+from emubench.metrics.catalogue import find_score
+from emubench.metrics.composed import ComposedMetric
+from emubench.metrics.joined import JoinedMetric
+from emubench.metrics.metric import Metric
+from emubench.metrics.score import Score
+from emubench.result import DataKind, MetricSpec, Quantity, TaskInfo
 from emubench.tasks import _catalogue
 from emubench.tasks.card import Card, read_card
-from emubench.tasks.reader import History, Reader, Split, Variable
+from emubench.tasks.reader import Reader, Split
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,11 +67,16 @@ class Task:
             description=card.description,
             figures=self.reader.figures,
             primary=card.primary,
-            metrics=[self._displayed(spec) for spec in self.reader.metric_specs()],
+            metrics=[self._displayed(spec) for spec in self._metric_specs()],
             units={target.name: target.unit for target in self.targets},
             splits={name: card.role(name) for name in card.splits},
             hidden_targets=card.hidden_targets,
             published=card.published,
+            ensemble_size=card.ensemble_size,
+            see_also=card.see_also,
+            inputs=[_quantity(variable) for variable in self.inputs],
+            targets=[_quantity(variable) for variable in self.targets],
+            split_rules={name: _rule_text(rule) for name, rule in card.splits.items()},
         )
 
     def split(self, name: str) -> Split:
@@ -73,6 +84,17 @@ class Task:
         if name not in self.card.splits:
             raise UsageError(unknown_choice(f"split of {self.id}", name, self.card.splits))
         return self.reader.split(self.data, name)
+
+    def metric(self, split: Split) -> Metric:
+        """What scores a split: the layout's own metric, with the further scores of the card."""
+        own, further = split.metric(), self._further_scores()
+        if isinstance(own, ComposedMetric):
+            return own.with_scores(further) if further else own
+        if not further and self.card.ensemble_size is None:
+            return own
+        own_keys = [spec.key for spec in self.reader.metric_specs()]
+        composed = ComposedMetric(split.frame([target.name for target in self.targets]), further)
+        return JoinedMetric(own, composed, further_ranks=self.card.primary not in own_keys)
 
     def official_splits(self) -> tuple[list[Split], list[str]]:
         """The test split with the OOD splits on disk, and the names of those that are not."""
@@ -99,7 +121,23 @@ class Task:
             raise UsageError(f"{self.id} is not a time series, so it has no history.")
         data = self.split(split)
         for start, stop in data.spans(batch_size or self.card.batch_size):
-            yield Batch(start, stop, data.inputs(start, stop, history), data.targets(start, stop))
+            yield data.batch(start, stop, history)
+
+    def _further_scores(self) -> list[Score]:
+        """The card's scores, without those that the layout has under the same name."""
+        own_keys = {spec.key for spec in self.reader.metric_specs()}
+        return [
+            find_score(name)
+            for name in dict.fromkeys(self.card.scores)
+            if f"{self.targets[0].name}/{name}" not in own_keys
+        ]
+
+    def _metric_specs(self) -> list[MetricSpec]:
+        return self.reader.metric_specs() + [
+            score.spec(target.name, target.unit)
+            for score in self._further_scores()
+            for target in self.targets
+        ]
 
     def _displayed(self, spec: MetricSpec) -> MetricSpec:
         display = self.card.metrics.get(spec.key)
@@ -135,16 +173,32 @@ def load_task(
     own = card.id not in installed or path.resolve() != installed[card.id].resolve()
     if own and card.id in installed:
         raise UsageError(f"{path}: the id '{card.id}' belongs to a built-in task. Choose another.")
+    place = _catalogue.data_path(card.id, card.dataset) if data is None else _path(data)
     try:
-        reader = _catalogue.make_reader(card)
-        keys = [spec.key for spec in reader.metric_specs()]
-        for key in (card.primary, *(key for key in card.metrics)):
+        loaded = Task(card, _catalogue.make_reader(card), place, path if own else None)
+        keys = [spec.key for spec in loaded.info.metrics]
+        for key in (card.primary, *card.metrics):
             if key not in keys:
                 raise UsageError(unknown_choice("metric", key, keys))
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
-    place = _catalogue.data_path(card.id, card.dataset) if data is None else _path(data)
-    return Task(card, reader, place, path if own else None)
+    return loaded
+
+
+def _quantity(variable: Variable) -> Quantity:
+    return Quantity(
+        name=variable.name,
+        unit=variable.unit,
+        description=variable.description,
+        dims=list(variable.dims),
+    )
+
+
+def _rule_text(rule: object) -> str:
+    """A split's table in a card, as one line for readers of a board."""
+    if isinstance(rule, dict):
+        return "; ".join(f"{key}: {_rule_text(value)}" for key, value in rule.items())
+    return ", ".join(map(_rule_text, rule)) if isinstance(rule, list) else str(rule)
 
 
 def _path(given: str | os.PathLike[str]) -> Path:

@@ -8,15 +8,16 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from pydantic import BaseModel
 
-from emubench._storage import home
 from emubench.arrays import Array, Arrays, Shapes
+from emubench.core.storage import home
 from emubench.errors import EmubenchError, SubmissionError, UsageError
 from emubench.submission.manifest import adapter_file
+from emubench.submission.package import Submission
 
 from . import replies
 from .environment import available_cores, find_interpreter, model_variables
@@ -24,10 +25,7 @@ from .options import RunOptions
 from .runtime.channel import encode
 from .sandbox.policy import make_policy, python_paths
 from .shared_inputs import SharedInputs
-from .supervision import Supervisor, describe_ending
-
-if TYPE_CHECKING:
-    from emubench.submission.package import Submission
+from .supervisor_client import Supervisor, describe_ending
 
 _Reply = TypeVar("_Reply", bound=BaseModel)
 
@@ -57,15 +55,17 @@ class ModelProcess:
 
     def __init__(
         self,
-        submission: "Submission",
+        submission: Submission,
         options: RunOptions,
         *,
         inputs: Shapes,
         targets: Shapes,
+        ensemble_size: int | None = None,
         hidden: Sequence[Path] = (),
     ) -> None:
         self._submission, self._options = submission, options
         self._inputs, self._targets, self._hidden = inputs, targets, hidden
+        self._ensemble_size = ensemble_size
         self._supervisor = Supervisor()
         self._shared = SharedInputs()
         self._seconds_left = options.limits.timeout_seconds
@@ -75,6 +75,7 @@ class ModelProcess:
         self.parameters: int | None = None
         self.versions: dict[str, str] = {}
         self.accelerator = ""
+        self.precision = ""
         self.warnings: list[str] = []
         self.while_loading: Callable[[], None] | None = None
         """Work for a spare core, done in a thread while the model loads. Entering waits for it."""
@@ -110,13 +111,16 @@ class ModelProcess:
         """Kill the model from another thread, so that a call in progress fails at once."""
         self._supervisor.interrupt()
 
-    def predict(self, inputs: Arrays) -> Prediction:
-        """Run the model on one batch. The clock covers its call, not the copying around it."""
+    def predict(self, inputs: Arrays, *, seed: int | None = None) -> Prediction:
+        """Run the model on one batch. The clock covers its call, not the copying around it.
+
+        With a `seed`, the model's random generators are seeded with it first.
+        """
         if self._failure is not None:
             raise self._failure
         layout, descriptors = self._shared.write(inputs)
         call = secrets.randbits(48)  # so that no answer can be sent ahead of its question
-        request = encode({"call": call, "inputs": layout})
+        request = encode({"call": call, "inputs": layout, "seed": seed})
         with self._exchange("while predicting"):
             started = time.perf_counter()
             self._channel.send_encoded(request, descriptors)
@@ -195,6 +199,7 @@ class ModelProcess:
             "root": str(self._submission.root.resolve()),
             "requirements": list(manifest.requirements),
             "seed": manifest.seed,
+            "ensemble_size": self._ensemble_size,
             "device": self._options.device,
             "threads": self.threads,
             "inputs": {name: list(map(int, shape)) for name, shape in self._inputs.items()},
@@ -259,7 +264,8 @@ class ModelProcess:
     def _receive_arrays(self, samples: int) -> dict[str, Array]:
         shapes = self._receive(replies.Outputs).shapes
         expected = {name: (samples, *shape) for name, shape in self._targets.items()}
-        room = 2 * sum(map(math.prod, expected.values())) + _SPARE_OUTPUT_VALUES
+        members = self._ensemble_size or 1
+        room = 2 * members * sum(map(math.prod, expected.values())) + _SPARE_OUTPUT_VALUES
         if sum(map(math.prod, shapes.values())) > room:
             name = max(shapes, key=lambda name: math.prod(shapes[name]))
             raise SubmissionError(

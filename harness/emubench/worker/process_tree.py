@@ -9,9 +9,10 @@ from pathlib import Path
 
 import psutil
 
+from emubench.core.scratch import bytes_in
+
 from .sandbox.launch import Launched
 from .sandbox.namespaces import WRITABLE
-from .scratch import bytes_in
 
 _SURVEY_SECONDS = 0.5
 

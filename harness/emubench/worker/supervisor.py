@@ -13,12 +13,13 @@ import sys
 from contextlib import ExitStack, suppress
 from typing import Any
 
+from emubench.core.scratch import scratch_folder
+
 from .process_tree import ProcessTree
 from .runtime.channel import Channel
 from .sandbox import kernel, namespaces
 from .sandbox.launch import Command, Launched, exit_status, launch
 from .sandbox.policy import Policy
-from .scratch import scratch_folder
 
 MOST_PROCESSES = 1024
 _POLL_SECONDS = 0.05

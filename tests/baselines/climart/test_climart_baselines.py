@@ -5,7 +5,7 @@ import torch
 
 import emubench
 import synthetic_climart
-from emubench.tasks.climart import stand_in
+from emubench.tasks.readers.climart import stand_in
 from emubench_baselines import train_baseline
 from emubench_baselines.climart import adjacency, networks, training
 from emubench_baselines.climart.presets import PRESETS

@@ -71,6 +71,8 @@ def _serve(channel: Channel, model: Any, targets: list[str]) -> None:
         }
         views = [weakref.ref(array) for array in inputs.values()]
         answer = encode({"kind": "predicted", "call": request["call"]})
+        if request["seed"] is not None:
+            model.seed(request["seed"])
         outputs = named_arrays(model.predict(inputs), targets)
         channel.send_encoded(answer)
         _send_arrays(channel, outputs)

@@ -41,6 +41,10 @@ class Model:
         )
         self.versions = _environment.versions(spec.requirements)
 
+    def seed(self, seed: int) -> None:
+        """Seed the random generators that the model may use."""
+        _seed(seed)
+
     def predict(self, inputs: Mapping[str, Any]) -> Mapping[str, Any]:
         """The named targets for a batch of named inputs."""
         return self._after(self._run(self._before(dict(inputs))), inputs)

@@ -1,0 +1,24 @@
+"""A standard deviation from sums, right even where a series hardly varies about a large mean."""
+
+import numpy as np
+
+from emubench.arrays import Array
+
+HIGH_BITS = -(1 << 27)
+"""Keeps the leading 26 bits of a float64. Millions of such values add without rounding."""
+
+
+def deviation(total: Array, squares_high: Array, squares_low: Array, count: Array) -> Array:
+    """sqrt(sum((x - mean)^2) / n), from sum(x) and the two parts of sum(x^2).
+
+    The sums are first moved to a float32 c near the mean, for which each subtraction is exact:
+    sum((x - c)^2) = (sum(x^2) - n c^2) - 2 c (sum(x) - n c).
+    """
+    centre = (total / count).astype(np.float32).astype(np.float64)
+    square = centre * centre
+    square_high = (square.view(np.int64) & HIGH_BITS).view(np.float64)
+    square_low = square - square_high
+    shifted = total - count * centre
+    excess = (squares_high - count * square_high) + (squares_low - count * square_low)
+    variance = (excess - 2 * centre * shifted) / count - (shifted / count) ** 2
+    return np.sqrt(variance.clip(0))

@@ -1,0 +1,1 @@
+"""Keeping results: the MLflow store, and exports."""

@@ -1,0 +1,1 @@
+"""Running a submission on a task: scoring, trial runs, importance and prediction files."""

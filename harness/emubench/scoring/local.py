@@ -1,0 +1,231 @@
+"""Running a model on this machine: its members, its seeds and its timing."""
+
+import os
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from emubench.arrays import Array, Arrays, Batch, Shapes
+from emubench.core.progress import progress
+from emubench.core.unit_hints import missing_conversion
+from emubench.core.variables import History
+from emubench.core.watching import on_cancel
+from emubench.errors import SubmissionError
+from emubench.metrics.metric import Metric, Sums
+from emubench.result import Timing
+from emubench.results.mlflow_store import sqlite_file
+from emubench.scoring import timing, variation
+from emubench.scoring.contract import checked
+from emubench.scoring.pipeline import Report, Span, accumulate, read_ahead
+from emubench.submission.package import Submission
+from emubench.tasks.reader import Split
+from emubench.tasks.task import Task
+from emubench.worker.options import RunOptions
+from emubench.worker.process import ModelProcess
+
+
+class LocalRunner:
+    """Runs a submission in one process on this machine, kept away from the data and the results."""
+
+    def __init__(
+        self, submission: Submission, task: Task, shapes: Shapes, options: RunOptions
+    ) -> None:
+        self.task, manifest = task, submission.manifest
+        self.history: History = manifest.model.history
+        database = sqlite_file(os.environ.get("MLFLOW_TRACKING_URI", ""))
+        self.model = ModelProcess(
+            submission,
+            options,
+            inputs={variable.name: shapes[variable.name] for variable in task.inputs},
+            targets={variable.name: shapes[variable.name] for variable in task.targets},
+            ensemble_size=task.card.ensemble_size,
+            hidden=[path for path in (task.data, task.card_path, database) if path],
+        )
+        self._seed, self._stochastic = manifest.seed or 0, manifest.model.stochastic
+        self._shapes, self._device = shapes, options.device
+        self._report = Report()
+        self._cleanup = ExitStack()
+        self._timed_split: str | None = None
+        self._passes: list[float] = []
+        """The seconds of the first full batches that were scored of `_timed_split`."""
+        self._first_answer: tuple[Arrays, Span, Arrays] | None = None
+        """Some inputs, their span and their predictions, to ask for again."""
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            stack.enter_context(on_cancel(self.model.interrupt))
+            model = stack.enter_context(self.model)
+            self._cleanup = stack.pop_all()
+        self._report.parameters, self._report.versions = model.parameters, model.versions
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._cleanup.close()
+
+    def predict(
+        self,
+        inputs: Arrays,
+        span: Span,
+        split: str,
+        *,
+        gaps: Collection[str] = (),
+        truth: Arrays | None = None,
+        draw: int = 0,
+    ) -> tuple[dict[str, Array], float]:
+        """Checked predictions for a span, and the seconds that the model took for all members.
+
+        The model's random generators are seeded from the manifest's seed, the member and the
+        span's start, so every command and machine gets the same values. Another `draw` gives
+        other ones.
+        """
+        start, stop = span
+        ensemble_size = self.task.card.ensemble_size
+        steps = len(inputs[self.task.inputs[0].name]) if self.history == "all" else None
+        calls = ensemble_size if ensemble_size and self._stochastic else 1
+        answers, seconds = [], 0.0
+        for member in range(calls):
+            seed = np.random.SeedSequence([self._seed, member, start, draw]).generate_state(1)[0]
+            answer = self.model.predict(inputs, seed=int(seed))
+            seconds += answer.seconds
+            answers.append(
+                checked(
+                    answer.arrays,
+                    self.task.targets,
+                    self._shapes,
+                    stop - start,
+                    steps=steps,
+                    first=start,
+                    split=split,
+                    ensemble_size=ensemble_size,
+                    gaps=gaps,
+                    truth=truth,
+                )
+            )
+            if ensemble_size and _members(answers[-1]) == ensemble_size:
+                break
+        predictions = answers[0]
+        if len(answers) > 1:
+            predictions = {n: np.concatenate([a[n] for a in answers], axis=1) for n in predictions}
+        if ensemble_size:
+            self._note_members(_members(predictions), ensemble_size)
+        if self._first_answer is None:
+            self._first_answer = inputs, span, predictions
+        return predictions, seconds
+
+    def sums(
+        self,
+        split: Split,
+        metric: Metric,
+        advance: Callable[[float], None],
+        spans: Iterable[Span] | None = None,
+    ) -> Sums:
+        """The metric's sums over `spans`, or over the whole split.
+
+        The first full batches of the first whole split also serve as the timing passes.
+        """
+        timed = spans is None and self._timed_split is None
+        if timed:
+            self._timed_split = split.name
+        full = timing.possible_size(self.task, split, self.task.card.batch_size)
+
+        def timing_now() -> bool:
+            return timed and len(self._passes) < timing.PASSES
+
+        def read(start: int, stop: int) -> Batch:
+            return split.batch(start, stop, self.history)
+
+        def batches(remaining: Iterator[Span]) -> Generator[Batch, None, None]:
+            # Reading ahead would take a core from the model while it is being timed.
+            while timing_now() and (span := next(remaining, None)):
+                yield read(*span)
+            yield from read_ahead(read, remaining)
+
+        def predict(batch: Batch) -> Arrays:
+            span = batch.start, batch.stop
+            predictions, seconds = self.predict(
+                batch.inputs, span, split.name, gaps=split.gaps, truth=batch.targets
+            )
+            if timing_now() and batch.stop - batch.start == full:
+                self._passes.append(seconds)
+            if batch.start == 0:
+                self._hint_at_units(predictions, batch)
+            return predictions
+
+        spans = split.spans(self.task.card.batch_size) if spans is None else spans
+        return accumulate(batches(iter(spans)), predict, metric, advance)
+
+    def time(self, split: Split) -> Timing:
+        """Run the timing passes that scoring has not provided, and see whether outputs vary."""
+        card, seen = self.task.card, self._timed_split == split.name
+        batches = timing.FreshBatches(self.task, split, self.history, seen=seen)
+        main, *others = (
+            timing.possible_size(self.task, split, size)
+            for size in (card.batch_size, *card.timing_sweep)
+        )
+        passes: dict[int, list[float]] = {size: [] for size in sorted({main, *others})}
+        if seen:
+            passes[main] += self._passes
+        total = sum(size * (timing.PASSES - len(done)) for size, done in passes.items())
+        with progress("Timing", total) as advance:
+            for size, done in reversed(passes.items()):
+                while len(done) < timing.PASSES:
+                    inputs = batches.take(size)
+                    span = batches.first, batches.first + size
+                    done.append(self.predict(inputs, span, split.name, gaps=split.gaps)[1])
+                    advance(size)
+        self.look_for_variation(split)
+        timings = {size: timing.summarise(size, seconds) for size, seconds in passes.items()}
+        model = self.model
+        return Timing(
+            **timings[main].model_dump(),
+            load_seconds=model.load_seconds,
+            peak_memory_bytes=model.peak_memory_bytes(),
+            hardware=timing.describe_hardware(
+                self._device, model.accelerator, model.precision, model.threads
+            ),
+            sweep=list(timings.values()) if card.timing_sweep else [],
+        )
+
+    def look_for_variation(self, split: Split) -> None:
+        """Ask for the first batch again with other seeds, and report a different answer."""
+        assert self._first_answer is not None
+        inputs, span, first = self._first_answer
+        again = self.predict(inputs, span, split.name, gaps=split.gaps, draw=1)[0]
+        if changed := variation.difference(first, again):
+            self._report.varies = True
+            if not self.draws_members:
+                on_ensembles = self.task.card.ensemble_size is not None
+                warning = variation.variation_warning(changed, ensemble_task=on_ensembles)
+                self._report.warnings.append(warning)
+
+    @property
+    def draws_members(self) -> bool:
+        """Whether the model has given an ensemble of several members, and so may be random."""
+        return (self._report.members or 1) > 1
+
+    def report(self) -> Report:
+        model = self.model
+        warnings = list(dict.fromkeys([*model.warnings, *self._report.warnings]))
+        return replace(self._report, isolation=model.isolation, warnings=warnings, log=model.log)
+
+    def _note_members(self, count: int, ensemble_size: int) -> None:
+        if count not in (1, ensemble_size) or self._report.members not in (None, count):
+            raise SubmissionError(
+                "The model's number of members changes between calls. Return either "
+                f"{ensemble_size} members every time, or no member axis every time."
+            )
+        self._report.members = count
+
+    def _hint_at_units(self, predictions: Arrays, batch: Batch) -> None:
+        for target in self.task.targets:
+            values = predictions[target.name]
+            first_member = values[:, 0] if self.task.card.ensemble_size else values
+            if hint := missing_conversion(target, first_member, batch.targets[target.name]):
+                self._report.warnings.append(hint.message)
+
+
+def _members(predictions: Arrays) -> int:
+    return int(next(iter(predictions.values())).shape[1])

@@ -1,0 +1,162 @@
+"""Trying a submission on a few samples, without targets and without tracking a result."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from emubench.arrays import Arrays, Shapes
+from emubench.core.variables import History
+from emubench.errors import MissingDataError, SubmissionError
+from emubench.scoring.local import LocalRunner
+from emubench.scoring.pipeline import Source, Span, task_for
+from emubench.scoring.variation import difference, identical_members, variation_warning
+from emubench.submission.package import open_submission
+from emubench.tasks.reader import Split
+from emubench.tasks.task import Task, load_task
+from emubench.worker.options import RunOptions
+
+# Unlike the length of any axis or the number of any task's variables, so a mix-up of axes shows.
+_SAMPLES = 11
+_LEAD_FOR_ALL_HISTORY = 4
+
+_Read = Callable[[int, int], Arrays]
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    """What `check` found out. `shapes` are those of the targets returned for its batch."""
+
+    name: str
+    task: str
+    framework: str
+    parameters: int | None
+    isolation: str
+    shapes: dict[str, tuple[int, ...]]
+    warnings: list[str]
+
+
+def check(
+    submission: Source,
+    *,
+    task: Source | Task | None = None,
+    data: Source | None = None,
+    options: RunOptions | None = None,
+) -> CheckReport:
+    """Load a submission as scoring would, and run it on one small batch. This needs no data.
+
+    The report warns if a sample's output changes between runs or depends on the rest of its
+    batch, and if an ensemble's members are all the same.
+
+    Args:
+        submission: A package's folder or zip, or an MLflow model URI.
+        task: An id, a card's path or a `Task`. By default, the one that the manifest names.
+        data: Where data is given or registered, its shapes are used, and inputs from its
+            validation or training split. Otherwise the inputs are made up.
+        options: The device, interpreter and limits for the model.
+
+    Raises:
+        SubmissionError: If the package is broken or the model fails.
+        UsageError: If the task or the environment is wrong.
+        DataError: If `data` was given and cannot be read.
+    """
+    options = options or RunOptions()
+    known = None if task is None else load_task(task, data=data)
+    with open_submission(submission, options.limits, known.id if known else None) as package:
+        known, manifest = task_for(package, known, data), package.manifest
+        split = _split_on_disk(known, required=data is not None)
+        shapes, read, size = _samples(known, split, manifest.model.history)
+        gaps = split.gaps if split else frozenset()
+
+        def predict(runner: LocalRunner, span: Span, draw: int = 0) -> Arrays:
+            return runner.predict(read(*span), span, "", gaps=gaps, draw=draw)[0]
+
+        with LocalRunner(package, known, shapes, options) as runner:
+            whole = predict(runner, (0, size))
+            changed = difference(whole, predict(runner, (0, size), draw=1))
+            parts = []
+            for start, stop in _parts(size):
+                try:
+                    parts.append(difference(whole, predict(runner, (start, stop)), start))
+                except SubmissionError as error:
+                    raise SubmissionError(
+                        f"The model works on a batch of {size}, but not of {stop - start}. {error}"
+                    ) from None
+        report = runner.report()
+        # In a model that varies anyway, a difference says nothing about the batch.
+        coupled = None if changed else next(filter(None, parts), None)
+        if not changed:
+            with LocalRunner(package, known, shapes, options) as fresh:
+                changed = difference(whole, predict(fresh, (0, size)))
+
+    warnings, on_ensembles = report.warnings, known.card.ensemble_size is not None
+    if changed and not runner.draws_members:
+        warnings.append(variation_warning(changed, ensemble_task=on_ensembles))
+    if coupled:
+        warnings.append(
+            f"A sample's output depends on the rest of its batch ({coupled}), so its score depends "
+            "on the batch size. Look for statistics taken over the batch"
+            + (", or steps used beyond `history`." if known.reader.time_series else ".")
+        )
+    if on_ensembles and (same := identical_members(whole)):
+        warnings.append(
+            f"All {report.members} members of {', '.join(map(repr, same))} are identical, so they "
+            "score as a single one. Look for a fixed seed inside the model, or dropout that is off."
+        )
+    return CheckReport(
+        name=manifest.name,
+        task=known.id,
+        framework=manifest.model.framework,
+        parameters=report.parameters,
+        isolation=report.isolation,
+        shapes={name: values.shape for name, values in whole.items()},
+        warnings=warnings,
+    )
+
+
+def _parts(size: int) -> Iterator[Span]:
+    """The first samples without their successors, and the last one alone."""
+    if size > 1:
+        yield 0, size // 3 or 1
+        yield size - 1, size
+
+
+def _samples(task: Task, split: Split | None, history: History) -> tuple[Shapes, _Read, int]:
+    """One sample's shapes, a function that reads a span's inputs, and the number of samples."""
+    if split is None:
+        shapes: Shapes = {each.name: each.shape for each in (*task.inputs, *task.targets)}
+    elif task.card.role(split.name) in ("train", "validation"):
+        longest = max(split.segments)
+        first = sum(split.segments[: split.segments.index(longest)])
+        return (
+            split.shapes,
+            lambda start, stop: split.inputs(first + start, first + stop, history),
+            min(_SAMPLES, longest),
+        )
+    else:
+        shapes = split.shapes
+    lead = _LEAD_FOR_ALL_HISTORY if history == "all" else history
+    series = {
+        name: np.stack([np.resize(sample, shapes[name]) for sample in values])
+        for name, values in task.reader.example(lead + _SAMPLES).items()
+    }
+
+    def read(start: int, stop: int) -> Arrays:
+        steps = slice(0 if history == "all" else start, lead + stop)
+        return {name: values[steps] for name, values in series.items()}
+
+    return shapes, read, _SAMPLES
+
+
+def _split_on_disk(task: Task, *, required: bool) -> Split | None:
+    """A split to take shapes from. Generated data would take long, and has the usual shapes."""
+    for name in ("validation", "train", "test"):
+        if name in task.card.splits:
+            try:
+                split = task.split(name)
+            except MissingDataError:
+                if required and name == "test":
+                    raise
+            else:
+                return None if split.recipe else split
+    return None

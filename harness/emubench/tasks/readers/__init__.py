@@ -1,0 +1,1 @@
+"""The built-in readers, one folder for each data layout."""

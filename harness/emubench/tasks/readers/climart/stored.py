@@ -1,0 +1,83 @@
+"""Reading runs of columns from one array of one HDF5 file."""
+
+import io
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from emubench.arrays import Array
+from emubench.errors import DataError
+from emubench.tasks.readers.climart.layout import open_file
+
+_COLUMNS_IN_CACHE = 128  # 1.1 MB of `layers`
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array on disk. It holds no open file, so threads and processes can share it."""
+
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+    """Of one column."""
+    offset: int | None
+    """Where the values start, if they are plain float32 in one piece, as the published ones are."""
+    stamp: tuple[int, int]
+
+    def read(self, start: int, stop: int, features: int) -> Array:
+        """Float32 columns, with the first `features` entries of the last axis."""
+        try:
+            if _stamp(self.path) != self.stamp:
+                raise OSError("it changed while it was in use")
+            if self.offset is None:
+                with open_file(self.path) as file:
+                    values = file[self.name][start:stop, ..., :features]
+                return values.astype(np.float32, copy=False)
+            # Twice as fast as HDF5's own selection, and other threads run meanwhile.
+            with self.path.open("rb") as file:
+                file.seek(self.offset + 4 * start * math.prod(self.shape))
+                return self._read_plain(file, stop - start, features)
+        except OSError as error:
+            raise DataError(
+                f"Cannot read '{self.name}' in {self.path}: {error.strerror or error}. Try again, "
+                "or delete the file and run `emubench data prepare`."
+            ) from None
+
+    def _read_plain(self, file: io.BufferedReader, count: int, features: int) -> Array:
+        values = np.empty((count, *self.shape[:-1], features), np.float32)
+        if features == self.shape[-1]:
+            return _fill(file, values)
+        buffer = np.empty((min(count, _COLUMNS_IN_CACHE), *self.shape), np.float32)
+        run = np.dtype((np.void, 4 * features))  # so that NumPy copies a layer's features as one
+        for first in range(0, count, _COLUMNS_IN_CACHE):
+            whole = _fill(file, buffer[: count - first])
+            values[first : first + len(whole)].view(run)[:] = whole[..., :features].view(run)
+        return values
+
+
+def locate(path: Path, names: list[str]) -> dict[str, StoredArray]:
+    """Find arrays in a file whose header has been checked."""
+    stamp, found = _stamp(path), {}
+    with open_file(path) as file:
+        for name in names:
+            array = file[name]
+            # An external link leads to another file, and an array never written has no storage.
+            plain = array.dtype == np.float32 and array.file == file
+            plain = plain and array.id.get_storage_size() == array.nbytes
+            offset = array.id.get_offset() if plain else None
+            found[name] = StoredArray(path, name, array.shape[1:], offset, stamp)
+    return found
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
+
+
+def _fill(file: io.BufferedReader, values: Array) -> Array:
+    if file.readinto(values.data) != values.nbytes:
+        raise OSError("it is truncated")
+    return values

@@ -1,0 +1,40 @@
+"""What a split of maps needs to know of its card and its reader."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import pydantic
+
+from emubench.core.coordinates import Coordinates
+from emubench.core.typed_files import Strict
+from emubench.core.variables import Variable
+from emubench.metrics.metric import Metric
+from emubench.tasks.readers.maps.field import Convention
+from emubench.tasks.readers.maps.rules import SplitRules
+
+_Name = Annotated[str, pydantic.Field(pattern=r"^[A-Za-z]\w*$")]
+
+
+class Options(Strict):
+    """A card's `[options]`."""
+
+    grid: tuple[pydantic.PositiveInt, pydantic.PositiveInt] | None = None
+    member: pydantic.NonNegativeInt | Literal["mean"]
+    extra_targets: dict[_Name, str] = pydantic.Field({})
+    """The unit of each target that the layout does not know."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """The variables, steps and rules of a task of maps."""
+
+    inputs: tuple[Variable, ...]
+    targets: tuple[Variable, ...]
+    steps_per_year: int
+    options: Options
+    rules: SplitRules
+    conventions: Mapping[str, Convention]
+    withheld_advice: str
+    metric: Callable[[Coordinates, frozenset[str]], Metric]
+    """The metric over samples that lie there, given the targets that have gaps."""

@@ -1,0 +1,160 @@
+"""The half of a map reader that does not depend on how the files are laid out."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from emubench.arrays import Array, Arrays
+from emubench.core.coordinates import Coordinates
+from emubench.core.grids import AXES
+from emubench.core.typed_files import validate
+from emubench.core.variables import Variable
+from emubench.errors import DataError, UsageError, unknown_choice
+from emubench.metrics.metric import Metric
+from emubench.tasks.card import Card
+from emubench.tasks.reader import Reader
+from emubench.tasks.readers.maps.field import Convention, Field, Source
+from emubench.tasks.readers.maps.layout import Layout, Options
+from emubench.tasks.readers.maps.rules import SplitRules
+from emubench.tasks.readers.maps.split import MapSplit, Sources
+
+MAP = ("lat", "lon")
+STAND_IN_ATTRIBUTE = "emubench_stand_in"
+"""A global attribute of every synthetic file, so that the label travels with each copy."""
+
+FORCINGS = (
+    Variable("CO2", "Gt", "Cumulative carbon dioxide emissions"),
+    Variable("CH4", "Gt/year", "Methane emissions"),
+    Variable("SO2", "kg m-2 s-1", "Sulphur dioxide emissions", MAP),
+    Variable("BC", "kg m-2 s-1", "Black carbon emissions", MAP),
+)
+YEAR = Variable("year", "", "Calendar year", discrete=True)
+MONTH = Variable("month", "", "Calendar month, 1 to 12", discrete=True)
+
+
+class MapReader(Reader):
+    """Forcings in, maps out, one sample per step of an experiment."""
+
+    figures = "maps"
+    time_series = True
+
+    steps_per_year: ClassVar[int]
+    published_grid: ClassVar[tuple[int, int]]
+    known_inputs: ClassVar[tuple[Variable, ...]]
+    known_targets: ClassVar[tuple[Variable, ...]]
+    conventions: ClassVar[Mapping[str, Convention]]
+    withheld_advice: ClassVar[str] = ""
+
+    def __init__(self, card: Card) -> None:
+        super().__init__(card)
+        self.options = validate(Options, card.options, "[options]", UsageError)
+        self.grid = self.options.grid or self.published_grid
+        self.rules = SplitRules(card, self.steps_per_year)
+        self.inputs = tuple(self._on_grid(variable) for variable in self.known_inputs)
+        self.targets = tuple(self._on_grid(self._target(name)) for name in card.targets)
+        self.target_names = [target.name for target in self.targets]
+        if len(set(self.target_names)) < len(self.targets):
+            raise UsageError("'targets' names a variable twice.")
+        self.weights = self._weights()
+
+    @abstractmethod
+    def default_weights(self) -> dict[str, float]:
+        """The weights inside each target's term of the score."""
+
+    @abstractmethod
+    def sources(self, path: Path) -> Sources:
+        """Access to the data at `path`."""
+
+    @abstractmethod
+    def metric(self, coordinates: Coordinates, gaps: frozenset[str]) -> Metric:
+        """The metric over samples that lie there, given the targets that have gaps."""
+
+    def split(self, path: Path, name: str) -> MapSplit:
+        layout = Layout(
+            inputs=self.inputs,
+            targets=self.targets,
+            steps_per_year=self.steps_per_year,
+            options=self.options,
+            rules=self.rules,
+            conventions=self.conventions,
+            withheld_advice=self.withheld_advice,
+            metric=self.metric,
+        )
+        return MapSplit(layout, self.sources(path), name)
+
+    def example(self, size: int) -> Arrays:
+        rng = np.random.default_rng(0)
+        steps = 2050 * self.steps_per_year + np.arange(size)
+        share = np.linspace(0.3, 0.7, size)
+        month = steps % 12 + 1
+        lat = np.radians(np.linspace(-88, 88, self.grid[0]))[:, None]
+        sun = np.radians(-23.4) * np.cos(np.pi * month / 6)[:, None, None]
+        values = {
+            "CO2": 2000 + 5000 * share,
+            "CH4": 0.15 + 0.5 * share,
+            "SO2": 1e-10 * rng.random((size, *self.grid)) ** 16,
+            "BC": 5e-12 * rng.random((size, *self.grid)) ** 16,
+            "rsdt": (430 * np.cos(lat - sun)).clip(0) * np.ones(self.grid),
+            "year": steps // self.steps_per_year % 10_000,
+            "month": month,
+        }
+        return {variable.name: values[variable.name].astype(np.float32) for variable in self.inputs}
+
+    def fits(
+        self,
+        source: Source,
+        variables: Sequence[Variable],
+        steps: Array,
+        members: int | None = None,
+    ) -> bool:
+        """Whether a source has these variables and steps, on a grid of the published size."""
+        try:
+            lat, lon = source.grid(variables[-1])
+            fields = [
+                Field(source, v, (lat, lon), self.steps_per_year, is_target=v in self.known_targets)
+                for v in variables
+            ]
+        except DataError:
+            return False
+        return (lat.size, lon.size) == self.published_grid and all(
+            np.isin(steps, field.steps).all() and members in (None, field.members)
+            for field in fields
+        )
+
+    def _on_grid(self, variable: Variable) -> Variable:
+        return replace(variable, shape=self.grid) if variable.dims else variable
+
+    def _target(self, name: str) -> Variable:
+        extra = self.options.extra_targets
+        for variable in self.known_targets:
+            if variable.answers_to(name):
+                if name in extra:
+                    raise UsageError(f"'{name}' is built in. Remove it from 'extra_targets'.")
+                return variable
+        if name in extra:
+            if name in ("score", "sample", *AXES, *(v.name for v in self.inputs)):
+                raise UsageError(f"The name '{name}' is taken. Give the target another.")
+            return Variable(name, extra[name], name, MAP, anomaly=self.known_targets[0].anomaly)
+        choices = [*(variable.name for variable in self.known_targets), *extra]
+        raise UsageError(
+            f"{unknown_choice('target', name, choices)} Or give its unit in "
+            "[options.extra_targets]."
+        )
+
+    def _weights(self) -> dict[str, float]:
+        weights = {target.name: 1.0 for target in self.targets} | self.default_weights()
+        for key, weight in self.card.weights.items():
+            if key not in weights:
+                raise UsageError(f"[weights]: {unknown_choice('weight', key, weights)}")
+            if weight < 0:
+                raise UsageError(f"[weights]: '{key}' is negative, which would reward an error.")
+        weights |= self.card.weights
+        if not any(weights[key] * weights[key.partition("/")[0]] for key in weights if "/" in key):
+            raise UsageError("[weights]: every term of the score is zero. Raise at least one.")
+        return weights
