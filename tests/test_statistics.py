@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from emubench import UsageError, statistics
-from emubench.result import DataInfo
+from emubench.result import DataInfo, MetricSpec
 from scoring_cases import made_up
 from simulated_records import coverage
 
@@ -72,3 +72,87 @@ def test_intervals_cover_on_autocorrelated_records_where_a_naive_bootstrap_does_
     found = coverage(monthly=True, rho=0.3, bias=0.0, records=100, bootstraps=60)
     assert found["ours"] >= 0.9
     assert found["naive"] < 0.85
+
+
+def ranked_by(key, blocks, summary=np.mean, spec=None, **changes):
+    """A result whose primary score is `summary` of its blocks."""
+    info = made_up().task
+    metrics = [MetricSpec(key=key, title=key, **spec or {})]
+    task = info.model_copy(update={"primary": key, "metrics": metrics})
+    left_out = [summary(np.delete(blocks, i, axis=0)) for i in range(len(blocks))]
+    return made_up(None, left_out, task=task, metrics={f"test/{key}": summary(blocks)}, **changes)
+
+
+@pytest.mark.parametrize("blocks", [10, 64])
+@pytest.mark.parametrize(
+    "summary",
+    [np.max, lambda errors: np.percentile(errors, 99.9), lambda errors: np.sum(errors > 3.3)],
+)
+def test_a_plug_ins_maximum_percentile_or_rare_count_is_not_tested(summary, blocks):
+    draws = np.abs(np.random.default_rng(3).normal(size=(2, blocks, 1000 // blocks)))
+    a, b = (ranked_by("tas/worst", errors, summary) for errors in draws)
+    assert statistics.interval(a) is None
+    assert statistics.tied_with_leader([[a], [b]]) == [True, None]
+    with pytest.raises(UsageError, match="a maximum, a percentile"):
+        statistics.compare(a, b)
+
+
+@pytest.mark.parametrize("method", ["jackknife", "serial-jackknife"])
+def test_a_score_that_ignores_the_blocks_is_not_tested(method):
+    a, b = (made_up(score, [score] * 10, method) for score in (4.1, 4.3))
+    assert statistics.mean_interval([a, a]) is None
+    assert statistics.tied_with_leader([[a], [b]]) == [True, None]
+    with pytest.raises(UsageError, match=r"score 4\.1 and 4\.3.*does not change score"):
+        statistics.compare(a, b)
+
+
+@pytest.mark.parametrize(
+    ("key", "about"),
+    [
+        ("tas/worst", {"spec": {"resamples": False}}),
+        ("g/max", {"format_version": 1}),
+        ("violations/negative", {"format_version": 1}),
+    ],
+)
+def test_seeds_give_no_interval_to_a_score_that_is_known_not_to_resample(key, about):
+    seeds = [ranked_by(key, SHARED + own, **about) for own in OWN[:3]]
+    assert statistics.mean_interval(seeds) is None
+    with pytest.raises(UsageError, match="rank by a mean error"):
+        statistics.compare(*seeds[:2])
+
+
+def test_a_model_without_error_can_be_told_from_one_with():
+    exact = made_up(0.0, [0.0] * len(SHARED))
+    found = statistics.compare(mean_of(SHARED), exact)
+    assert found.p_value == pytest.approx(stats.ttest_1samp(SHARED, 0).pvalue)
+
+
+@pytest.mark.parametrize(("direction", "best"), [("zero", 0), ("one", 1)])
+def test_opposite_biases_of_one_size_tie(direction, best):
+    noise = OWN - OWN.mean(axis=1, keepdims=True)
+    high, low = 1.0 + noise[0], -1.001 + noise[1]
+    a, b = (ranked_by("bias", best + x, spec={"direction": direction}) for x in (high, low))
+    found, expected = statistics.compare(a, b), stats.ttest_rel(np.abs(high), np.abs(low))
+    assert (found.difference, found.p_value) == pytest.approx((-0.001, expected.pvalue))
+    assert (found.low, found.high) == pytest.approx(expected.confidence_interval())
+    signed = stats.ttest_1samp(best + low, 0).confidence_interval()
+    assert statistics.interval(b) == pytest.approx(signed)
+
+
+def test_opposite_biases_of_seeds_do_not_cancel_in_a_test():
+    def row(*biases):
+        blocks = (bias + own for bias, own in zip(biases, OWN, strict=False))
+        return [ranked_by("bias", each, spec={"direction": "zero"}) for each in blocks]
+
+    assert statistics.tied_with_leader([row(0.2), row(1, -1)]) == [True, False]
+
+
+def test_biases_within_the_weathers_noise_of_zero_have_no_order():
+    weather = SHARED - SHARED.mean()
+    a, b = (
+        ranked_by("bias", weather + bias + own / 100, spec={"direction": "zero"})
+        for bias, own in ((0.02, OWN[0]), (0.05, OWN[1]))
+    )
+    found = statistics.compare(a, b)
+    assert found.p_value > 0.5
+    assert found.low < 0 < found.high

@@ -5,14 +5,16 @@ the same for every entry of a board, so comparing needs neither a rerun nor the 
 """
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from emubench.arrays import Array
 from emubench.errors import UsageError
-from emubench.result import Result
+from emubench.result import MetricSpec, Result
 
 __all__ = ["Comparison", "compare", "interval", "mean_interval", "tied_with_leader"]
 
@@ -21,11 +23,17 @@ MIN_BLOCKS = 3
 # A curved drift looks like correlation near 1, which would make intervals endless.
 _MOST_CORRELATION = 0.7
 INDEPENDENT, SERIAL = "jackknife", "serial-jackknife"
+# Format 1 could not say that these do not resample, and stored replicates for them.
+_EXTREMES_AND_COUNTS = re.compile(r".*/(max|p999)|violations/.*")
+_BEST_VALUE = {"zero": 0.0, "one": 1.0}
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The first primary score minus the second, its 95% interval, and a two-sided p-value."""
+    """The first primary score minus the second, its 95% interval, and a two-sided p-value.
+
+    For a score that is best at zero or one, the difference is that of the distances from there.
+    """
 
     difference: float
     low: float
@@ -33,45 +41,88 @@ class Comparison:
     p_value: float
 
 
+class Resampled(NamedTuple):
+    """What a paired test needs to know of a row of seeds.
+
+    `seeds` has each seed's score, and `replicates` their mean without each block in turn. If
+    `distance`, both measure how far the score is from its best value, zero or one.
+    """
+
+    seeds: Array
+    replicates: Array
+    serial: bool
+    distance: bool
+
+
 def interval(result: Result) -> tuple[float, float] | None:
-    """The 95% interval of the primary score, or None if the result has no replicates."""
+    """The 95% interval of the primary score, or None if its uncertainty cannot be estimated.
+
+    Args:
+        result: A scoring of the test split.
+    """
     return mean_interval([result])
 
 
 def mean_interval(results: Sequence[Result]) -> tuple[float, float] | None:
-    """The 95% interval of the mean primary score over seeds, with their spread included."""
-    estimate = _contrast(results, [])
-    if estimate is None:
+    """The 95% interval of the mean primary score over seeds, with their spread included.
+
+    None if that uncertainty cannot be estimated.
+
+    Args:
+        results: One result for each seed of a model, all of one board.
+    """
+    row = resampled(results, signed=True)
+    if row is None:
         return None
-    task = results[0].task
-    signed = any(spec.key == task.primary and spec.direction != "lower" for spec in task.metrics)
-    floor = -math.inf if signed or estimate.difference < 0 else 0.0
-    return max(estimate.low, floor), estimate.high
+    found = estimate(float(row.seeds.mean()), row.replicates, row.serial, [row.seeds])
+    if found.low == found.high:
+        return None
+    is_error = _primary(results[0]).direction == "lower" and found.difference >= 0
+    low = max(found.low, 0.0) if is_error else found.low
+    return low, found.high
 
 
 def compare(a: Result, b: Result) -> Comparison:
-    """A paired test of two results. Raises `UsageError` if they cannot be compared."""
+    """A paired test of two results' primary scores.
+
+    Args:
+        a: A scoring of the test split.
+        b: Another, of the same board.
+
+    Raises:
+        UsageError: If the two cannot be tested. The message says why.
+    """
     for result in (a, b):
         if result.score is None:
             raise UsageError(f"'{result.submission.name}' has no score on the test split.")
+    names = f"'{a.submission.name}' and '{b.submission.name}'"
     if a.board != b.board:
         raise UsageError(
-            f"'{a.submission.name}' and '{b.submission.name}' are on different boards: their "
-            "task, its version or the scored data differ. Score both on the same data."
+            f"{names} are on different boards: their task, its version or the scored data "
+            "differ. Score both on the same data."
         )
-    if (comparison := _contrast([a], [b])) is None:
-        raise UsageError(f"A test needs at least {MIN_BLOCKS} blocks in the test split.")
-    return comparison
+    if comparison := _paired(resampled([a]), resampled([b])):
+        return comparison
+    cause = why_untested([a, b]) or (
+        f"Leaving out a block of the test split does not change {a.task.primary}, so its "
+        "uncertainty cannot be estimated. That is so for a maximum, a percentile or a count, and "
+        "for a model without error."
+    )
+    raise UsageError(f"{names} score {a.score:.6g} and {b.score:.6g}, but have no test. {cause}")
 
 
 def tied_with_leader(rows: Sequence[Sequence[Result]]) -> list[bool | None]:
     """For each row of seeds, whether it cannot be told from `rows[0]`; None if unknown.
 
     Holm's method holds the error rate at 5% over all the comparisons of the board.
+
+    Args:
+        rows: The results of each entry of one board, the leader's first.
     """
     if not rows:
         return []
-    tests = {index: _contrast(row, rows[0]) for index, row in enumerate(rows) if index}
+    leader = resampled(rows[0])
+    tests = {index: _paired(resampled(row), leader) for index, row in enumerate(rows) if index}
     p_values = {index: test.p_value for index, test in tests.items() if test}
     tied: list[bool | None] = [True, *(True if test else None for test in tests.values())]
     for rank, index in enumerate(sorted(p_values, key=p_values.__getitem__)):
@@ -79,6 +130,49 @@ def tied_with_leader(rows: Sequence[Sequence[Result]]) -> list[bool | None]:
             break
         tied[index] = False
     return tied
+
+
+def why_untested(results: Sequence[Result]) -> str | None:
+    """Why the replicates of these results give no interval or test, if something forbids it."""
+    schemes = set()
+    for result in results:
+        key, replicates = result.task.primary, result.replicates
+        known = result.format_version == 1 and _EXTREMES_AND_COUNTS.fullmatch(key)
+        if known or not _primary(result).resamples:
+            return (
+                f"{key} is a maximum, a percentile or a count, whose uncertainty cannot be "
+                "estimated by leaving out blocks. For intervals and tests, rank by a mean error."
+            )
+        if result.score is None or replicates is None or len(replicates.values) < MIN_BLOCKS:
+            return (
+                f"A test needs at least {MIN_BLOCKS} blocks in the test split, and a score that is "
+                "defined without any one of them."
+            )
+        if _moves_in_steps(replicates.values):
+            return (
+                f"As blocks of the test split are left out, {key} takes only a few values, as a "
+                "maximum, a percentile or a rare count does. Its uncertainty cannot be estimated."
+            )
+        schemes.add((replicates.method, len(replicates.values)))
+    if len(schemes) > 1:
+        return "The test split was cut into other blocks for each. Score them again."
+    return None
+
+
+def resampled(results: Sequence[Result], *, signed: bool = False) -> Resampled | None:
+    """A row of seeds, ready for a test; None if it has none. `signed` keeps the scores' signs."""
+    replicates = [result.replicates for result in results if result.replicates]
+    if not results or why_untested(results):
+        return None
+    scores = np.array([result.score for result in results])
+    values = np.array([each.values for each in replicates])
+    best = None if signed else _BEST_VALUE.get(_primary(results[0]).direction)
+    if best is not None:
+        # Seed by seed, so that +1 and -1 do not cancel. A replicate keeps its score's side, since
+        # folding it over would hide its spread.
+        side = np.where(scores < best, -1, 1)
+        scores, values = side * (scores - best), side[:, None] * (values - best)
+    return Resampled(scores, values.mean(axis=0), replicates[0].method == SERIAL, best is not None)
 
 
 def estimate(
@@ -130,21 +224,35 @@ def _serial_variance(deviations: Array) -> tuple[float, int]:
     return float(ratio * np.mean((waves @ residuals) ** 2)), kept
 
 
-def _contrast(row: Sequence[Result], other: Sequence[Result]) -> Comparison | None:
-    """The mean of `row` minus the mean of `other`, which may be empty."""
-    schemes = {
-        (r.replicates.method, len(r.replicates.values))
-        if r.replicates and r.score is not None
-        else None
-        for r in (*row, *other)
-    }
-    if len(schemes) != 1 or (scheme := schemes.pop()) is None or scheme[1] < MIN_BLOCKS:
+def _primary(result: Result) -> MetricSpec:
+    key = result.task.primary
+    described = (spec for spec in result.task.metrics if spec.key == key)
+    return next(described, None) or MetricSpec(key=key, title=key)
+
+
+def _moves_in_steps(replicates: Sequence[float]) -> bool:
+    """A smooth score has another value without each block. A maximum has two, a median three."""
+    distinct = len(set(replicates))
+    return 1 < distinct <= (len(replicates) + 1) / 2
+
+
+def _paired(a: Resampled | None, b: Resampled | None) -> Comparison | None:
+    """The mean of `a` minus that of `b`. `paired` in the site's statistics.js mirrors this."""
+    if a is None or b is None or (a.serial, a.replicates.size) != (b.serial, b.replicates.size):
         return None
-    groups = [
-        np.array([[r.score, *r.replicates.values] for r in group if r.replicates])
-        for group in (row, other)
-        if group
+    seeds = [a.seeds, b.seeds]
+    if not any(np.ptp(values) for values in (a.replicates, b.replicates, *seeds)):
+        return None
+    first, second = float(a.seeds.mean()), float(b.seeds.mean())
+    gap = estimate(first - second, a.replicates - b.replicates, a.serial, seeds)
+    if not a.distance:
+        return gap
+    # Noise may have put a score on the wrong side of the best value. |x| - |y| has the sign of
+    # (x - y)(x + y), so the order is certain only if the signs of both factors are.
+    total = estimate(first + second, a.replicates + b.replicates, a.serial, seeds)
+    ends = [
+        (abs(plus + minus) - abs(plus - minus)) / 2
+        for plus in (total.low, total.high)
+        for minus in (gap.low, gap.high)
     ]
-    means = [group.mean(axis=0) for group in groups]
-    values = means[0] - means[1] if other else means[0]
-    return estimate(float(values[0]), values[1:], scheme[0] == SERIAL, [g[:, 0] for g in groups])
+    return Comparison(gap.difference, min(ends), max(ends), max(gap.p_value, total.p_value))
