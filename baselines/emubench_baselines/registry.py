@@ -6,6 +6,7 @@ import os
 import pkgutil
 from collections.abc import Mapping
 from importlib import import_module
+from itertools import chain
 from pathlib import Path
 
 import emubench
@@ -18,22 +19,48 @@ _PACKAGES = {
     "climate-monthly": ("monthly",),
     "climatebench": ("climatebench",),
     "climart": ("climart",),
+    "climsim": ("generic",),
+    "dataset": ("generic",),
 }
+# These come first where the card has an `ensemble_size`.
+_ENSEMBLE_PACKAGES = {"climate-monthly": ("ensemble",)}
 
 
 def list_baselines(task: str | os.PathLike[str] | emubench.Task | None = None) -> list[Baseline]:
-    """The baselines of a task (an id, a card's path or a `Task`), or those of every task."""
-    readers = list(_PACKAGES) if task is None else [emubench.load_task(task).card.reader]
+    """The baselines of a task, or those of every task.
+
+    Args:
+        task: An id, a card's path or a `Task`.
+
+    Raises:
+        UsageError: If there is no such task, or its card is wrong.
+
+    >>> [baseline.name for baseline in list_baselines("climsim")]
+    ['mean', 'ridge', 'mlp']
+    """
+    if task is None:
+        groups = [*_PACKAGES.values(), *_ENSEMBLE_PACKAGES.values()]
+    else:
+        card = emubench.load_task(task).card
+        groups = [_ENSEMBLE_PACKAGES.get(card.reader, ())] if card.ensemble_size else []
+        groups.append(_PACKAGES.get(card.reader, ()))
     return [
         baseline
-        for reader in readers
-        for package in _PACKAGES.get(reader, ())
+        for package in dict.fromkeys(chain.from_iterable(groups))
         for baseline in import_module(f"emubench_baselines.{package}").BASELINES
     ]
 
 
 def find_baseline(name: str, task: emubench.Task) -> Baseline:
-    """The task's baseline of this name, or `UsageError` with the names that there are."""
+    """The task's baseline of this name.
+
+    Args:
+        name: As `emubench baseline list` shows it.
+        task: The task.
+
+    Raises:
+        UsageError: If there is none, with the names that there are.
+    """
     known = {baseline.name: baseline for baseline in list_baselines(task)}
     if name not in known:
         raise UsageError(unknown_choice(f"{task.id} baseline", name, known))
@@ -51,10 +78,23 @@ def train_baseline(
     settings: Mapping[str, object] | None = None,
     store: emubench.ResultStore | None = None,
 ) -> Path:
-    """Train a baseline, write it to the folder `out` as a submission, and return that folder.
+    """Train a baseline, write it as a submission, and return its folder.
 
-    `settings` overrides single values of the preset. Curves go to `store`. A call that was
-    interrupted resumes when it is repeated. Raises `UsageError` or `DataError`.
+    A call that was interrupted resumes when it is repeated, if the baseline keeps checkpoints.
+
+    Args:
+        name: One of `list_baselines(task)`.
+        task: An id, a card's path or a `Task`.
+        out: The submission's folder: new, empty, or an unchanged earlier export.
+        data: The task's data. By default, the prepared copy.
+        preset: `quick` or `paper`.
+        seed: Seeds the weights and the order of samples.
+        settings: Overrides single values of the preset.
+        store: Where the training curves go. By default, `ResultStore()`.
+
+    Raises:
+        UsageError: If an argument is wrong, or an extra is missing.
+        DataError: If the task's data cannot be used.
     """
     from emubench_baselines.export import check_destination
     from emubench_baselines.job import Job

@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+import re
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, PositiveInt, model_validator
 
 from emubench.core.typed_files import Strict, read_toml, validate
 from emubench.errors import UsageError, unknown_choice
@@ -13,7 +14,7 @@ from emubench.result import Direction, Published, Role
 
 _NAME = r"^\w[\w.-]*$"
 _NOT_INHERITED = ("id", "title", "version", "description", "see_also", "published")
-_MERGED_BY_KEY = ("splits", "weights", "options", "metrics")
+_MERGED_BY_KEY = ("splits", "weights", "options", "metrics", "variables")
 
 
 class MetricDisplay(Strict):
@@ -23,6 +24,18 @@ class MetricDisplay(Strict):
     unit: str | None = None
     direction: Direction | None = None
     precision: int | None = Field(None, ge=1, le=15)
+
+
+class Declared(Strict):
+    """What a card says about a variable of an organiser's data. None of it decides a score."""
+
+    unit: str | None = None
+    description: str | None = None
+    shape: dict[str, PositiveInt] | None = None
+    """The length of each dimension of one sample, in order. Empty for a single number."""
+    range: tuple[float, float] | None = None
+    """Usual values of an input, from which `check` makes up samples."""
+    anomaly: bool = False
 
 
 class Card(Strict):
@@ -38,14 +51,15 @@ class Card(Strict):
     extends: str | None = None
     reader: str
     dataset: str = Field(pattern=_NAME)
-    """Tasks that name the same dataset share one prepared copy of it."""
+    """Tasks that name the same dataset share one prepared copy of it. By default, the id."""
     targets: list[str] = Field(min_length=1)
     primary: str = "score"
     scores: list[str] = []
     """Named scores to compute for each target, beside the layout's own."""
     ensemble_size: int | None = Field(None, ge=2, le=10_000)
     """The number of members that a model gives, if this is an ensemble task."""
-    batch_size: PositiveInt
+    batch_size: PositiveInt = 256
+    """Where the card states none, `load_task` lets the reader choose."""
     timing_sweep: list[PositiveInt] = []
     hidden_targets: bool = False
     options: dict[str, Any] = {}
@@ -53,10 +67,24 @@ class Card(Strict):
     drop_splits: list[str] = []
     weights: dict[str, float] = {}
     metrics: dict[str, MetricDisplay] = {}
+    variables: dict[str, Declared] = {}
     published: list[Published] = []
 
+    @model_validator(mode="before")
+    @classmethod
+    def _name_the_dataset(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        own = str(values.get("id"))
+        # A wrong id is reported once, under its own key.
+        return {"dataset": own if re.fullmatch(_NAME, own) else "unnamed"} | values
+
     def role(self, split: str) -> Role:
-        """A split's role follows from its name."""
+        """What a split is for, which follows from its name.
+
+        Args:
+            split: The split's name.
+        """
         if split == "train":
             return "train"
         if split == "validation":
@@ -86,8 +114,8 @@ class Card(Strict):
 def read_card(path: Path, known: dict[str, Path], _chain: tuple[Path, ...] = ()) -> Card:
     """Read a card. `extends` names one of the `known` ids, or a card's path relative to this one.
 
-    A split replaces the inherited split of its name as a whole. Weights, options and metric
-    displays are overridden key by key.
+    A split replaces the inherited split of its name as a whole. Weights, options, variables and
+    metric displays are overridden key by key.
     """
     if path.resolve() in _chain:
         raise UsageError(f"{path}: the card extends itself. Remove the loop in 'extends'.")
@@ -98,6 +126,8 @@ def read_card(path: Path, known: dict[str, Path], _chain: tuple[Path, ...] = ())
             raise UsageError(f"{path}, 'extends': {unknown_choice('task', parent, known)}")
         base = read_card(parent_path, known, (*_chain, path.resolve()))
         inherited = base.model_dump(exclude={*_NOT_INHERITED, "drop_splits"})
+        if "batch_size" not in base.model_fields_set:
+            del inherited["batch_size"]
         for key in _MERGED_BY_KEY:
             if isinstance(values.get(key), dict):
                 values[key] = inherited[key] | values[key]

@@ -23,7 +23,17 @@ def prepare_data(
 ) -> Task:
     """Fetch or generate what is missing, verify it, and make it the task's default data.
 
-    Raises `DataError` if the data is unusable, and then registers nothing.
+    Args:
+        task: An id, a card's path or a `Task`.
+        data: Where the data lies, or is to go. By default, under `EMUBENCH_HOME`.
+        stand_in: Write labelled stand-in data in the task's layout.
+        years: Which years to fetch or write, for ClimART.
+        size: The stand-in's size; see the task's page.
+        table: Which optics table to make, from `1e6` to `1e9`.
+
+    Raises:
+        UsageError: If the card is wrong, or the task does not take one of the arguments.
+        DataError: If the data is unusable. Nothing is then registered.
     """
     chosen = data is not None or isinstance(task, Task)
     task = load_task(task, data=data)

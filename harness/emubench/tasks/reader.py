@@ -6,10 +6,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from emubench.arrays import Arrays, Batch, Shapes
 from emubench.core.coordinates import Coordinates
+from emubench.core.labels import Labels
 from emubench.core.variables import History, Variable
 from emubench.metrics.frame import Frame, Grouping
 from emubench.metrics.metric import Metric
@@ -51,6 +52,12 @@ class Split(ABC):
 
     coordinates: Coordinates | None = None
 
+    labels: Labels | None = None
+    """What the samples and cells are called in the data. Prediction files are matched by it."""
+
+    warnings: Sequence[str] = ()
+    """Doubts about the data that do not stop a scoring. `fingerprint` adds what it finds."""
+
     gaps: frozenset[str] = frozenset()
     """The targets whose truth may be NaN. It is not scored there, and a prediction may be NaN."""
 
@@ -60,7 +67,11 @@ class Split(ABC):
         return sum(self.segments)
 
     def spans(self, batch_size: int) -> Iterator[tuple[int, int]]:
-        """The (start, stop) of each batch."""
+        """The (start, stop) of each batch.
+
+        Args:
+            batch_size: The most samples in a batch. The last one of a segment may have fewer.
+        """
         first = 0
         for length in self.segments:
             for start in range(first, first + length, batch_size):
@@ -69,18 +80,51 @@ class Split(ABC):
 
     @abstractmethod
     def inputs(self, start: int, stop: int, history: History = 0) -> Arrays:
-        """Float32 inputs, led by `history` earlier steps. The first step repeats if none exist."""
+        """The float32 inputs of a range of samples.
+
+        Args:
+            start: The first sample.
+            stop: The sample after the last. The range must lie within one of `segments`.
+            history: How many earlier steps lead the samples. The first step of the series repeats
+                where there are too few. With `"all"`, the inputs start at that step.
+
+        Raises:
+            DataError: If the values cannot be read.
+        """
 
     @abstractmethod
     def targets(self, start: int, stop: int) -> Arrays:
-        """The scored targets, in the task's units, as float32 or float64."""
+        """The scored targets of a range of samples, in the task's units, as float32 or float64.
+
+        Args:
+            start: The first sample.
+            stop: The sample after the last.
+
+        Raises:
+            WithheldTargetsError: If this copy of the data lacks them.
+            DataError: If the values cannot be read.
+        """
 
     def truth_members(self, start: int, stop: int) -> Arrays:
-        """The targets as (sample, member, ...), if an ensemble is scored against several."""
+        """The targets as (sample, member, ...), if an ensemble is scored against several.
+
+        Args:
+            start: The first sample.
+            stop: The sample after the last.
+        """
         return {}
 
     def batch(self, start: int, stop: int, history: History = 0) -> Batch:
-        """The inputs and the truth of the samples from `start` up to `stop`."""
+        """The inputs and the truth of a range of samples.
+
+        Args:
+            start: The first sample.
+            stop: The sample after the last.
+            history: As for `inputs`.
+
+        Raises:
+            DataError: If the values cannot be read, or the targets are withheld.
+        """
         inputs = self.inputs(start, stop, history)
         return Batch(
             start, stop, inputs, self.targets(start, stop), self.truth_members(start, stop)
@@ -91,7 +135,11 @@ class Split(ABC):
         """The layout's own metric over this split. `Task.metric` adds what the card lists."""
 
     def frame(self, targets: Sequence[str]) -> Frame:
-        """How named scores weigh and group the samples. By default equally, and in 32 runs."""
+        """How named scores weigh and group the samples. By default equally, and in 32 runs.
+
+        Args:
+            targets: The names of the targets that are scored.
+        """
         return Frame(
             size=self.size,
             shapes={name: self.shapes[name] for name in targets},
@@ -111,14 +159,24 @@ class Split(ABC):
 class Reader(ABC):
     """One data layout, configured by a card.
 
-    The constructor touches no data. It raises `UsageError` for unknown targets, options, weights
-    or split keys, and for a training split that overlaps a scored one.
+    The constructor touches no data.
+
+    Args:
+        card: The task's card, whose `options` and `splits` the reader checks.
+
+    Raises:
+        UsageError: For unknown targets, options, weights or split keys, and for a training split
+            that overlaps a scored one.
     """
 
     figures: ClassVar[str]
-    """Which details its metric gives: `maps`, `columns` or `optics`."""
+    """Which details its metric gives: `maps`, `columns`, `optics` or `dataset`."""
 
-    time_series: ClassVar[bool] = False
+    time_series: bool = False
+    """Whether consecutive samples are steps in time, so that a model may ask for `history`."""
+
+    takes_variables: ClassVar[bool] = False
+    """Whether a card may describe the variables, under `[variables]`."""
 
     prepare_options: ClassVar[frozenset[str]] = frozenset()
     """The fields of `PrepareOptions` that `prepare` takes."""
@@ -129,26 +187,75 @@ class Reader(ABC):
     def __init__(self, card: Card) -> None:
         self.card = card
 
+    def for_data(self, path: Path) -> Self:
+        """The reader for some data. Only one that learns its variables from the data needs this.
+
+        Args:
+            path: Where the data lies, or would lie. It should be opened only on first use.
+        """
+        return self
+
+    def default_batch_size(self) -> int:
+        """The batch size, if the card states none."""
+        return self.card.batch_size
+
+    def score_unit(self, target: Variable) -> str:
+        """The unit of a target's errors, which is its own unless the frame has `factors`.
+
+        Args:
+            target: One of `targets`.
+        """
+        return target.unit
+
     @abstractmethod
     def metric_specs(self) -> list[MetricSpec]:
         """Every key that the metric's `scores` returns, the most important first."""
 
     @abstractmethod
     def example(self, size: int) -> Arrays:
-        """Plausible float32 inputs that differ by sample, made without any data."""
+        """Plausible float32 inputs that differ by sample, made without any data.
+
+        Args:
+            size: The number of samples.
+        """
 
     @abstractmethod
     def prepare(self, path: Path, options: PrepareOptions) -> None:
-        """Download or generate what is missing at `path`, never overwriting other data."""
+        """Download or generate what is missing, never overwriting other data.
+
+        Args:
+            path: Where the data lies, or is to go.
+            options: The user's flags, of those in `prepare_options`.
+
+        Raises:
+            DataError: If the data cannot be had, or is unusable.
+        """
 
     @abstractmethod
     def kind(self, path: Path) -> DataKind:
-        """What the data at `path` is."""
+        """Whether the data is published, generated, a stand-in or custom.
+
+        Args:
+            path: Where the data lies.
+        """
 
     def checksums(self, path: Path) -> Checksums:
-        """Whether the data at `path` came from archives that matched their known checksums."""
+        """Whether the data came from archives that matched their known checksums.
+
+        Args:
+            path: Where the data lies.
+        """
         return "unknown"
 
     @abstractmethod
     def split(self, path: Path, name: str) -> Split:
-        """Open a split. Raises `MissingDataError` if it is not on disk, else `DataError`."""
+        """Open a split.
+
+        Args:
+            path: Where the data lies.
+            name: One of the card's splits.
+
+        Raises:
+            MissingDataError: If the split is not on disk.
+            DataError: If it is there, but unusable.
+        """

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from emubench.arrays import Batch
 from emubench.core.variables import History, Variable
 from emubench.errors import MissingDataError, UsageError, unknown_choice
+from emubench.metrics import ensemble_scores
 from emubench.metrics.catalogue import find_score
 from emubench.metrics.composed import ComposedMetric
 from emubench.metrics.joined import JoinedMetric
@@ -80,13 +81,28 @@ class Task:
         )
 
     def split(self, name: str) -> Split:
-        """Open a split for random access."""
+        """Open a split for random access.
+
+        Args:
+            name: Such as `train` or `test`.
+
+        Raises:
+            UsageError: If the card has no such split.
+            DataError: If the split's data is missing or unusable.
+        """
         if name not in self.card.splits:
             raise UsageError(unknown_choice(f"split of {self.id}", name, self.card.splits))
         return self.reader.split(self.data, name)
 
     def metric(self, split: Split) -> Metric:
-        """What scores a split: the layout's own metric, with the further scores of the card."""
+        """What scores a split: the layout's own metric, with the further scores of the card.
+
+        Args:
+            split: One of this task's splits.
+
+        Raises:
+            UsageError: If a target's dimensions do not allow one of the scores.
+        """
         own, further = split.metric(), self._further_scores()
         if isinstance(own, ComposedMetric):
             return own.with_scores(further) if further else own
@@ -97,7 +113,11 @@ class Task:
         return JoinedMetric(own, composed, further_ranks=self.card.primary not in own_keys)
 
     def official_splits(self) -> tuple[list[Split], list[str]]:
-        """The test split with the OOD splits on disk, and the names of those that are not."""
+        """The test split with the OOD splits on disk, and the names of those that are not.
+
+        Raises:
+            DataError: If the test split is missing, or a split is unusable.
+        """
         splits, absent = [self.split("test")], []
         for name in self.card.splits:
             if self.card.role(name) == "ood":
@@ -108,13 +128,31 @@ class Task:
         return splits, absent
 
     def dataset(self, split: str) -> xr.Dataset:
-        """A split's inputs and targets along the dimension `sample`."""
+        """A split's inputs and targets along the dimension `sample`.
+
+        Args:
+            split: The split's name.
+
+        Raises:
+            UsageError: If the card has no such split.
+            DataError: If the split's data is missing, withheld or unusable.
+        """
         return self.split(split).to_xarray()
 
     def batches(
         self, split: str, *, batch_size: int | None = None, history: History = 0
     ) -> Iterator[Batch]:
-        """Stream a split in order, with inputs exactly as a submission gets them."""
+        """Stream a split in order, with inputs exactly as a submission gets them.
+
+        Args:
+            split: The split's name.
+            batch_size: The most samples in a batch. By default, the card's.
+            history: How many earlier steps lead each batch's inputs, or `"all"`.
+
+        Raises:
+            UsageError: If there is no such split, or the task has no history.
+            DataError: If the split's data is missing, withheld or unusable.
+        """
         if batch_size is not None and batch_size < 1:
             raise UsageError(f"The batch size must be at least 1, not {batch_size}.")
         if history != 0 and not self.reader.time_series:
@@ -126,15 +164,14 @@ class Task:
     def _further_scores(self) -> list[Score]:
         """The card's scores, without those that the layout has under the same name."""
         own_keys = {spec.key for spec in self.reader.metric_specs()}
-        return [
-            find_score(name)
-            for name in dict.fromkeys(self.card.scores)
-            if f"{self.targets[0].name}/{name}" not in own_keys
-        ]
+        listed = [find_score(name) for name in self.card.scores]
+        listed += ensemble_scores.DEFAULT if self.card.ensemble_size else ()
+        further = {score.name: score for score in listed}.values()
+        return [s for s in further if f"{self.targets[0].name}/{s.name}" not in own_keys]
 
     def _metric_specs(self) -> list[MetricSpec]:
         return self.reader.metric_specs() + [
-            score.spec(target.name, target.unit)
+            score.spec(target.name, self.reader.score_unit(target))
             for score in self._further_scores()
             for target in self.targets
         ]
@@ -152,12 +189,20 @@ def list_tasks() -> list[str]:
 def load_task(
     task: str | os.PathLike[str] | Task, *, data: str | os.PathLike[str] | None = None
 ) -> Task:
-    """Load a task by its id or the path of its card. This reads no data.
+    """Load a task. This reads no values, and needs no data.
 
-    `data` defaults to the place that `prepare_data` registered.
+    Args:
+        task: An id, the path of a card or of a folder with a `task.toml`, or a `Task`.
+        data: Where the data lies. By default, the place that `prepare_data` registered.
+
+    Raises:
+        UsageError: If there is no such task, or its card is wrong.
+
+    >>> [target.name for target in load_task("climate-monthly").targets]
+    ['tas', 'pr']
     """
     if isinstance(task, Task):
-        return task if data is None else Task(task.card, task.reader, _path(data), task.card_path)
+        return task if data is None else _with_data(task, _path(data))
     name = os.fspath(task)
     installed = _catalogue.installed_cards()
     known = installed if name in installed else _catalogue.registered_cards() | installed
@@ -176,13 +221,23 @@ def load_task(
     place = _catalogue.data_path(card.id, card.dataset) if data is None else _path(data)
     try:
         loaded = Task(card, _catalogue.make_reader(card), place, path if own else None)
+        if card.variables and not loaded.reader.takes_variables:
+            raise UsageError(f"The reader '{card.reader}' knows its variables. Remove [variables].")
         keys = [spec.key for spec in loaded.info.metrics]
         for key in (card.primary, *card.metrics):
             if key not in keys:
                 raise UsageError(unknown_choice("metric", key, keys))
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
-    return loaded
+    return _with_data(loaded, place)
+
+
+def _with_data(task: Task, place: Path) -> Task:
+    card, reader = task.card, task.reader.for_data(place)
+    # The reader's card is as it was written, so other data gets a batch size of its own.
+    if "batch_size" not in reader.card.model_fields_set:
+        card = card.model_copy(update={"batch_size": reader.default_batch_size()})
+    return Task(card, reader, place, task.card_path)
 
 
 def _quantity(variable: Variable) -> Quantity:
@@ -197,7 +252,12 @@ def _quantity(variable: Variable) -> Quantity:
 def _rule_text(rule: object) -> str:
     """A split's table in a card, as one line for readers of a board."""
     if isinstance(rule, dict):
-        return "; ".join(f"{key}: {_rule_text(value)}" for key, value in rule.items())
+        if rule and rule.keys() <= {"from", "to"}:
+            return " ".join(f"{key} {value}" for key, value in rule.items())
+        return "; ".join(
+            _rule_text(value) if key == "where" else f"{key}: {_rule_text(value)}"
+            for key, value in rule.items()
+        )
     return ", ".join(map(_rule_text, rule)) if isinstance(rule, list) else str(rule)
 
 
