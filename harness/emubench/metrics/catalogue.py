@@ -4,10 +4,10 @@ from dataclasses import replace
 from importlib.metadata import entry_points
 
 from emubench.errors import UsageError, unknown_choice
-from emubench.metrics import error_scores
+from emubench.metrics import ensemble_scores, error_scores
 from emubench.metrics.score import Score
 
-_BUILT_IN = {score.name: score for score in error_scores.SCORES}
+_BUILT_IN = {score.name: score for score in (*error_scores.SCORES, *ensemble_scores.SCORES)}
 _BUILT_IN["mbe"] = replace(error_scores.bias, name="mbe", title="MBE")
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Protocol
 
 import numpy as np
 
@@ -12,21 +11,10 @@ from emubench.errors import UsageError
 from emubench.metrics import tallies
 from emubench.metrics.frame import Chunk, Frame
 from emubench.metrics.metric import Metric, Sums
-from emubench.metrics.score import Score, Tally, Totals
+from emubench.metrics.score import Figures, Score, Tally, Totals
 
 Overall = Callable[[Mapping[str, float]], dict[str, float]]
 """From the scores of each target, those of the whole task, such as `score`."""
-
-
-class Figures(Protocol):
-    """What turns sums into the arrays behind a result's figures."""
-
-    @property
-    def needs(self) -> Sequence[str | Tally]:
-        """The sums, as for a `Score`."""
-
-    def details(self, totals: Mapping[str, Totals]) -> dict[str, Array]:
-        """The arrays, from each target's totals."""
 
 
 class ComposedMetric(Metric):
@@ -64,7 +52,9 @@ class ComposedMetric(Metric):
                     )
         self.frame, self.blocks, self.serial = frame, frame.blocks.count, frame.serial
         self._scores, self._overall, self._figures, self._faster = scores, overall, figures, faster
-        needs = [need for part in (*scores, figures) if part for need in part.needs]
+        self._all_figures = [each for each in (figures, *(s.figures for s in scores)) if each]
+        parts: list[Score | Figures] = [*scores, *self._all_figures]
+        needs = [need for part in parts for need in part.needs]
         self.passes = _plan(needs, [*faster, *tallies.BUILT_IN])
         """The tallies that run on each batch."""
         self._cell_weights = {target: frame.flat_weights(target) for target in frame.shapes}
@@ -94,7 +84,9 @@ class ComposedMetric(Metric):
         for target in self.frame.shapes:
             chunk = self._chunk(target, batch, predictions[target], factors.get(target))
             for tally in self.passes:
-                tally.add(_own(sums, tally, target), chunk)
+                own = _own(sums, tally, target)
+                tally.add(own, chunk)
+                _put_back(sums, own, tally, target)
 
     def scores(self, sums: Sums, weights: Array | None = None) -> dict[str, float]:
         with np.errstate(divide="ignore", invalid="ignore"):  # the caller refuses what is undefined
@@ -102,11 +94,16 @@ class ComposedMetric(Metric):
                 f"{target}/{score.name}": float(score.final(totals))
                 for target, totals in self.totals(sums, weights).items()
                 for score in self._scores
+                if score.defined is None or score.defined(totals)
             }
         return (self._overall(values) if self._overall else {}) | values
 
     def details(self, sums: Sums) -> dict[str, Array]:
-        return self._figures.details(self.totals(sums)) if self._figures else {}
+        totals = self.totals(sums)
+        details: dict[str, Array] = {}
+        for figures in self._all_figures:
+            details |= figures.details(totals)
+        return details
 
     def unscored(self, sums: Sums) -> dict[str, float]:
         shares = {}
@@ -124,7 +121,10 @@ class ComposedMetric(Metric):
         for target in self.frame.shapes:
             named: Sums = {}
             for tally in reversed(self.passes):
-                named |= _own(sums, tally, target)
+                own = _own(sums, tally, target)
+                tally.settle(own, self.frame, target)
+                _put_back(sums, own, tally, target)
+                named |= own
             totals[target] = Totals(self.frame, target, named, whole, times)
         return totals
 
@@ -142,14 +142,12 @@ class ComposedMetric(Metric):
             present = ~(np.isnan(arrays[0][:, 0]) | np.isnan(arrays[1]).any(axis=1))
             arrays = [np.where(present[:, None], values, 0) for values in arrays]
         truth, truth_members, members = arrays
-        single = members.shape[1] == 1
         return Chunk(
             frame=frame,
             target=target,
             start=batch.start,
             stop=batch.stop,
             truth=truth[:, 0],
-            prediction=members[:, 0] if single else members.mean(axis=1, dtype=np.float64),
             present=present,
             members=members,
             truth_members=truth_members,
@@ -186,6 +184,10 @@ def _key(name: str, tally: Tally, target: str) -> str:
 
 def _own(sums: Sums, tally: Tally, target: str) -> Sums:
     return {name: sums[_key(name, tally, target)] for name in tally.provides}
+
+
+def _put_back(sums: Sums, own: Sums, tally: Tally, target: str) -> None:
+    sums.update({_key(name, tally, target): values for name, values in own.items()})
 
 
 def _with_members(values: Array, shape: tuple[int, ...], target: str) -> Array:

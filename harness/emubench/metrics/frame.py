@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from emubench.arrays import Array, Arrays, Batch, Shapes
 from emubench.core.coordinates import Coordinates
+from emubench.metrics.years import full_year_starts
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,17 @@ class Frame:
         weights = np.broadcast_to(given, self.shapes[target]).ravel()
         return weights / weights.sum()
 
+    def is_map(self, target: str) -> bool:
+        """Whether one sample of a target is (lat, lon) on the frame's coordinates."""
+        where = self.coordinates
+        return where is not None and tuple(self.shapes[target]) == (where.lat.size, where.lon.size)
+
+    @cached_property
+    def full_year_starts(self) -> Array:
+        """For monthly coordinates, the first sample of each stretch of twelve months."""
+        assert self.coordinates is not None
+        return full_year_starts(self.coordinates)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Chunk:
@@ -85,8 +98,6 @@ class Chunk:
     stop: int
     truth: Array
     """(sample, cell)"""
-    prediction: Array
-    """(sample, cell). For an ensemble, its mean."""
     present: Array | None
     """(sample, cell): where the truth is known. None if the target has no gaps."""
     members: Array
@@ -97,6 +108,19 @@ class Chunk:
     site: Array
     sample_weight: Array
     cell_weight: Array
+
+    @cached_property
+    def prediction(self) -> Array:
+        """(sample, cell). For an ensemble, its mean."""
+        if self.members.shape[1] == 1:
+            return self.members[:, 0]
+        return self.members.mean(axis=1, dtype=np.float64)
+
+    @cached_property
+    def weights(self) -> Array:
+        """(sample, cell): the weight of each value, which is 0 where the truth is missing."""
+        weights = np.outer(self.sample_weight, self.cell_weight)
+        return weights if self.present is None else weights * self.present
 
     def sample_sums(self, values: Array) -> Array:
         """For each sample, the weighted sum of `values` over its scored cells."""

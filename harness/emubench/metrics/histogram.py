@@ -22,10 +22,15 @@ FIRST_BIN = ((1023 + LOWEST_OCTAVE) << OCTAVE_BITS) - 1
 """The leading bits of the floats in bin 0."""
 
 
+def bin_of(errors: Array) -> Array:
+    """The bin of each value, for a flat float64 array of absolute errors."""
+    places = (errors.view(np.int64) >> DROPPED_BITS) - FIRST_BIN
+    return places.clip(0, BINS - 1)
+
+
 def of(errors: Array) -> Array:
     """The count in each bin, for a flat float64 array of absolute errors."""
-    places = (errors.view(np.int64) >> DROPPED_BITS) - FIRST_BIN
-    return np.bincount(places.clip(0, BINS - 1), minlength=BINS)
+    return np.bincount(bin_of(errors), minlength=BINS)
 
 
 def percentile_999(counts: Array, largest: float) -> float:

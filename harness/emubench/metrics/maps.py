@@ -4,14 +4,12 @@ In both, `score` is a weighted mean over the targets of a weighted sum of that t
 weights are keyed `VAR` and `VAR/SCORE`.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
-from emubench.arrays import Array
 from emubench.core.coordinates import Coordinates
 from emubench.metrics import error_scores, tallies
 from emubench.metrics.composed import ComposedMetric
@@ -20,6 +18,7 @@ from emubench.metrics.map_figures import MapFigures
 from emubench.metrics.metric import Sums
 from emubench.metrics.score import Tally, Totals
 from emubench.metrics.tallies import CellMoments
+from emubench.metrics.years import whole_years
 
 _MOST_BLOCKS = 32
 
@@ -61,7 +60,7 @@ class MonthlyMetric(ComposedMetric):
     ) -> None:
         frame, figures = map_frame(where, targets, gaps)
         overall = partial(_overall, targets, self.terms, weights)
-        super().__init__(frame, self.SCORES, overall=overall, figures=figures, faster=[_OnePass()])
+        super().__init__(frame, self.SCORES, overall=overall, figures=figures, faster=[OnePass()])
 
 
 class AnnualMetric(ComposedMetric):
@@ -126,7 +125,7 @@ def _overall(
     return {"score": float(np.average(per_target, weights=shares))}
 
 
-class _OnePass(Tally):
+class OnePass(Tally):
     """All that the monthly scores and figures need, in one read of maps of equal weight."""
 
     name = "maps"
@@ -154,25 +153,3 @@ class _OnePass(Tally):
             sums["year_prediction"],
         )
         tallies.require_finite(float(sums["squared_error"].sum()), chunk)
-
-
-def whole_years(where: Coordinates) -> tuple[Array, Array]:
-    """The running number of each sample's year, and the calendar year in which each one starts.
-
-    Twelve months are counted from the start of a run, so that every year has every season even
-    in a split that starts in February. Months left over join the year before them.
-    """
-    if where.month is None:
-        return np.arange(where.year.size), where.year
-    step = 12 * where.year + where.month
-    breaks = (np.diff(step) != 1) | (where.experiment[1:] != where.experiment[:-1])
-    starts = np.zeros(step.size, bool)
-    for run in _runs(np.cumsum(np.r_[0, breaks])):
-        last_start = max(run.stop - 12, run.start)
-        starts[run.start : last_start + 1 : 12] = True
-    return np.cumsum(starts) - 1, where.year[starts]
-
-
-def _runs(labels: Array) -> Iterator[slice]:
-    edges = [0, *(np.flatnonzero(np.diff(labels)) + 1).tolist(), len(labels)]
-    return (slice(start, stop) for start, stop in pairwise(edges))

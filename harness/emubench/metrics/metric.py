@@ -29,7 +29,7 @@ class Metric(ABC):
 
     @abstractmethod
     def empty(self) -> Sums:
-        """Float64 or int64 zeros. Keys that start with `max/` merge by maximum, others add."""
+        """Float64 or int64 zeros, which `merge` can combine."""
 
     @abstractmethod
     def add(self, sums: Sums, batch: Batch, predictions: Arrays) -> None:
@@ -56,7 +56,15 @@ class Metric(ABC):
 
 
 def merge(total: Sums, part: Sums) -> None:
-    """Fold `part` into `total`."""
+    """Fold `part` into `total`.
+
+    Sums add, but for two kinds. Those whose key starts with `max/` keep the larger value. Those
+    with `open/` list work that waits for more samples, and are joined end to end.
+    """
     for key, value in part.items():
-        combine = np.maximum if key.startswith("max/") else np.add
-        total[key] = combine(total[key], value)
+        if key.startswith("max/"):
+            total[key] = np.maximum(total[key], value)
+        elif key.startswith("open/"):
+            total[key] = np.concatenate([total[key], value])
+        else:
+            total[key] = total[key] + value

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -30,11 +30,14 @@ class Tally(ABC):
 
     @abstractmethod
     def empty(self, frame: Frame, target: str) -> Sums:
-        """Zeros for each sum. A name that starts with `max/` merges by maximum."""
+        """Zeros for each sum. `merge` says how names that start with `max/` or `open/` differ."""
 
     @abstractmethod
     def add(self, sums: Sums, chunk: Chunk) -> None:
-        """Add a chunk to the arrays, in place."""
+        """Add a chunk to `sums`, by changing its arrays or by replacing them."""
+
+    def settle(self, sums: Sums, frame: Frame, target: str) -> None:  # noqa: B027
+        """Move what merging has completed from the `open/` sums to the others. Most have none."""
 
 
 class Pointwise(Tally):
@@ -102,6 +105,17 @@ class Totals:
         return area / area.sum()
 
 
+class Figures(Protocol):
+    """What turns sums into the arrays behind a result's figures."""
+
+    @property
+    def needs(self) -> Sequence[str | Tally]:
+        """The sums, as for a `Score`."""
+
+    def details(self, totals: Mapping[str, Totals]) -> dict[str, Array]:
+        """The arrays, from each target's totals."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Score:
     """A named score of one target. A card lists scores by name.
@@ -132,6 +146,10 @@ class Score:
     """False for extremes, percentiles and counts, of which leaving out a block tells nothing."""
     unfit: Callable[[Frame, str], str | None] | None = None
     """Says why a target's dimensions do not allow this score, if they do not."""
+    figures: Figures | None = None
+    """Gives details that go with this score."""
+    defined: Callable[[Totals], bool] | None = None
+    """Says whether the split's truth allows this score. If not, the result leaves it out."""
 
     @staticmethod
     def define(title: str, **fields: Any) -> Callable[[Callable[[Totals], float]], Score]:

@@ -1,5 +1,6 @@
 """The monthly competition's variables and scores."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
@@ -8,6 +9,9 @@ import numpy as np
 from emubench.core.coordinates import Coordinates
 from emubench.core.variables import Variable
 from emubench.metrics.maps import MonthlyMetric, overall_formula
+from emubench.metrics.metric import Metric
+from emubench.metrics.monthly_ensemble import MonthlyEnsembleMetric
+from emubench.metrics.score import Score
 from emubench.result import DataKind, MetricSpec
 from emubench.tasks.reader import PrepareOptions
 from emubench.tasks.readers.maps.field import Convention
@@ -27,7 +31,10 @@ _PUBLISHED_MEMBERS = 3
 
 
 class MonthlyReader(MapReader):
-    """Monthly temperature and precipitation from emissions and sunlight."""
+    """Monthly temperature and precipitation from emissions and sunlight.
+
+    A card with `ensemble_size` gets the scores of ensembles in place of the competition's.
+    """
 
     steps_per_year = 12
     published_grid = (48, 72)
@@ -45,9 +52,15 @@ class MonthlyReader(MapReader):
         "tas": Convention("K", (100, np.inf), "degC (273.15 less)"),
         "pr": Convention("mm/day", (0.01, np.inf), "kg m-2 s-1 (86400 times smaller)"),
     }
-    withheld_advice = "The task climate-monthly-open has a test split that the public store scores."
+    withheld_advice = (
+        "The task climate-monthly-open has a test split that the public store scores. "
+        "The Kaggle competition's CSV of 360 months belongs to climate-monthly-kaggle."
+    )
 
     def default_weights(self) -> dict[str, float]:
+        if self.card.ensemble_size:
+            terms = MonthlyEnsembleMetric.terms
+            return {f"{target.name}/{term}": 1.0 for target in self.targets for term in terms}
         return {
             f"{target.name}/{key}": weight
             for target in self.targets
@@ -57,14 +70,23 @@ class MonthlyReader(MapReader):
         }
 
     def metric_specs(self) -> list[MetricSpec]:
-        formula = overall_formula(self.target_names, MonthlyMetric.terms, self.weights)
+        scores: Sequence[Score]
+        if self.card.ensemble_size:
+            scores = MonthlyEnsembleMetric.SCORES
+            formula = MonthlyEnsembleMetric.formula(self.target_names, self.weights)
+        else:
+            scores = MonthlyMetric.SCORES
+            formula = overall_formula(self.target_names, MonthlyMetric.terms, self.weights)
         return [MetricSpec(key="score", title="Score", formula=formula)] + [
-            score.spec(target.name, target.unit)
-            for target in self.targets
-            for score in MonthlyMetric.SCORES
+            score.spec(target.name, target.unit) for target in self.targets for score in scores
         ]
 
-    def metric(self, coordinates: Coordinates, gaps: frozenset[str]) -> MonthlyMetric:
+    def metric(self, coordinates: Coordinates, gaps: frozenset[str]) -> Metric:
+        if self.card.ensemble_size:
+            ranks = self.card.primary == "score"
+            return MonthlyEnsembleMetric(
+                coordinates, self.target_names, self.weights, gaps, score_ranks=ranks
+            )
         return MonthlyMetric(coordinates, self.target_names, self.weights, gaps)
 
     def sources(self, path: Path) -> Store:
