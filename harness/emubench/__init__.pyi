@@ -5,6 +5,7 @@ from .core.extras import install_advice as install_advice
 from .core.limits import Limits as Limits
 from .core.progress import notice as notice
 from .core.progress import progress as progress
+from .core.stamps import file_stamps as file_stamps
 from .core.storage import atomic_path as atomic_path
 from .core.storage import home as home
 from .core.variables import Variable as Variable
@@ -26,6 +27,7 @@ from .metrics.score import Score as Score
 from .metrics.score import Totals as Totals
 from .result import Result as Result
 from .results.bundle import read_export as read_export
+from .results.frames import results_frame as results_frame
 from .results.store import ResultStore as ResultStore
 from .scoring.cluster import connect_cluster as connect_cluster
 from .scoring.evaluate import score as score
@@ -37,6 +39,7 @@ from .statistics import compare as compare
 from .submission.package import pack as pack
 from .submission.starters import new_submission as new_submission
 from .tasks.card import Card as Card
+from .tasks.fingerprint import fingerprint as fingerprint
 from .tasks.preparation import prepare_data as prepare_data
 from .tasks.reader import PrepareOptions as PrepareOptions
 from .tasks.reader import Reader as Reader

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Arrays: TypeAlias = Mapping[str, Array]
+Details: TypeAlias = dict[str, dict[str, Array]]
+"""The arrays behind a result's figures, by split."""
 Shapes: TypeAlias = Mapping[str, tuple[int, ...]]
 
 

@@ -1,10 +1,20 @@
 """The record of one scoring. It stands alone: showing it needs neither the card nor the data."""
 
 import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator
+
+from emubench.errors import UsageError, unknown_choice
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from emubench.arrays import Details
 
 FORMAT_VERSION = 2
 
@@ -13,7 +23,11 @@ Checksums: TypeAlias = Literal["matched", "mismatched", "unknown"]
 Direction: TypeAlias = Literal["lower", "higher", "zero", "one"]
 Role: TypeAlias = Literal["train", "validation", "test", "ood", "extra"]
 
+IN_PROCESS = "in process"
+"""The `isolation` of a model that was scored from memory."""
 BASELINE_AUTHOR = "emubench baselines"
+REPLACES_ROW = "This result replaces"
+"""How the warning starts that a scoring gets if it takes the row of another submission."""
 
 # Random wirings and forests change size with the seed, by up to 10% either side of a budget.
 _SIZE_RATIO_BETWEEN_SEEDS = 1.25
@@ -206,6 +220,13 @@ class Replicates(_Record):
     values: list[float]
 
 
+@dataclass(frozen=True)
+class _DetailsSource:
+    """Where a result's arrays come from. That is no part of the record, so any two are equal."""
+
+    load: Callable[[], "Details"] = field(default=dict, compare=False)
+
+
 class Result(_Record):
     """One scoring. Metric keys start with the split, as in `test/tas/rmse`."""
 
@@ -219,7 +240,7 @@ class Result(_Record):
     status: Literal["scored", "failed"]
     error: str | None = None
     official: bool
-    """Whether the test split and every OOD split on disk were asked for."""
+    """Whether a stored submission was scored on the test split and every OOD split on disk."""
     withdrawn: str | None = None
     """The reason, if the result was withdrawn."""
     task: TaskInfo
@@ -241,6 +262,8 @@ class Result(_Record):
     command: str
     warnings: list[str] = []
 
+    _details: _DetailsSource = PrivateAttr(_DetailsSource())
+
     @field_validator("created")
     @classmethod
     def _in_utc(cls, created: datetime) -> datetime:
@@ -261,6 +284,81 @@ class Result(_Record):
     def score(self) -> float | None:
         """The primary metric on the test split."""
         return self.metrics.get(f"test/{self.task.primary}")
+
+    @property
+    def primary_score(self) -> float | None:
+        """The primary metric on whichever split was scored. `score` is only ever the test's."""
+        return self.metrics.get(f"{self.main_split}/{self.task.primary}")
+
+    @property
+    def main_split(self) -> str:
+        """The split that was asked for: by default, the test split."""
+        return "test" if "test" in self.splits or not self.splits else self.splits[0]
+
+    @property
+    def marks(self) -> list[str]:
+        """What a reader should know beside the scores, the data's kind first."""
+        submission = self.submission
+        applies = {
+            f"{self.data.kind} data": True,
+            "predictions only": submission.predictions_only,
+            "run in the caller's process": self.isolation == IN_PROCESS,
+            "deterministic": submission.members == 1,
+            "not official": not self.official,
+            f"withdrawn: {self.withdrawn}": self.withdrawn is not None,
+        }
+        return [mark for mark, true in applies.items() if true]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The scores, with a row for each metric and a column for each split."""
+        import pandas as pd
+
+        specs = sorted(self.task.metrics, key=lambda spec: spec.key != self.task.primary)
+        keys = pd.Index([spec.key for spec in specs], name="metric")
+        columns = {s: [self.metrics.get(f"{s}/{key}") for key in keys] for s in self.splits}
+        return (
+            pd.DataFrame(columns, keys, dtype=float).dropna(how="all").rename_axis(columns="split")
+        )
+
+    def plot(self, split: str | None = None) -> "Figure":
+        """The result's figures, as one Matplotlib figure with a row for each target.
+
+        Args:
+            split: By default, `main_split`.
+
+        Raises:
+            UsageError: If the result has no details for that split, as when targets are hidden.
+        """
+        from emubench.display.figures import draw
+
+        split, details = split or self.main_split, self._details.load()
+        if split not in self.splits:
+            raise UsageError(unknown_choice("split of this result", split, self.splits))
+        if not details.get(split):
+            raise UsageError(
+                f"'{self.submission.name}' has no figures. It failed, its task hides the targets, "
+                "or it was exported without details."
+            )
+        title = f"{self.submission.name} on {self.task.id}, {split} ({self.data.kind} data)"
+        return draw(details[split], self.task.units, title)
+
+    def with_details(self, load: Callable[[], "Details"]) -> "Result":
+        """A copy whose `plot` gets its arrays from `load`."""
+        copy = self.model_copy()
+        copy._details = _DetailsSource(load)
+        return copy
+
+    def _repr_html_(self) -> str:
+        from emubench.display.table import scores_table
+
+        specs = {spec.key: spec for spec in self.task.metrics}
+        rows = [
+            (str(key), values.tolist(), specs[str(key)].precision, specs[str(key)].unit)
+            for key, values in self.to_pandas().iterrows()
+        ]
+        caption = f"{self.submission.name} on {self.task.id} ({'; '.join(self.marks)})"
+        notes = [f"Failed: {self.error}"] if self.error else []
+        return scores_table(caption, self.splits, rows, notes + self.warnings)
 
     def summary(self) -> dict[str, Any]:
         """The object that `--json` prints. It has either `metrics` or `error`."""

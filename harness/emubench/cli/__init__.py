@@ -1,5 +1,6 @@
 """The command line. Each command is a thin call into the Python API, imported when it runs."""
 
+import io
 import os
 import signal
 import sys
@@ -60,6 +61,8 @@ def main() -> None:
     """Run a command. Exit status: 0 done, 1 the submission failed, 2 wrong usage or data."""
     # Unwind as for Ctrl-C, so that a batch system's SIGTERM leaves no scratch files either.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         build_app()(prog_name="emubench")
     except EmubenchError as error:

@@ -42,11 +42,7 @@ def show_result(result: Result, *, everything: bool) -> None:
     from emubench.statistics import interval
 
     submission, task = result.submission, result.task
-    marks = [f"{result.data.kind} data"]
-    marks += ["predictions only"] * submission.predictions_only
-    marks += ["not official"] * (not result.official)
-    marks += [f"withdrawn: {result.withdrawn}"] * (result.withdrawn is not None)
-    print(plain(f"{submission.name} on {task.id} ({'; '.join(marks)}): {result.status}\n"))
+    print(plain(f"{submission.name} on {task.id} ({'; '.join(result.marks)}): {result.status}\n"))
     if result.status == "scored":
         specs = sorted(task.metrics, key=lambda spec: spec.key != task.primary)
         shown = specs if everything else specs[:_SHOWN_METRICS]
@@ -58,6 +54,7 @@ def show_result(result: Result, *, everything: bool) -> None:
     if bounds := interval(result):
         facts["95% interval"] = f"{number(bounds[0])} to {number(bounds[1])} (test/{task.primary})"
     facts["Not run"] = ", ".join(f"{name} (not on disk)" for name in result.not_run)
+    facts["No truth"] = ", ".join(f"{share:.1%} of {key}" for key, share in result.unscored.items())
     if timing := result.timing:
         machine = timing.hardware
         facts["Speed"] = (
@@ -71,8 +68,10 @@ def show_result(result: Result, *, everything: bool) -> None:
         )
     facts["Parameters"] = None if submission.parameters is None else f"{submission.parameters:,}"
     facts["Isolation"] = result.isolation
-    facts["Run"] = result.run_id or "not stored yet"
     if everything:
+        facts["Run"] = result.run_id
+        facts["Owner"] = submission.owner
+        facts["Notes"] = submission.notes
         facts["Scored"] = f"{result.created:%Y-%m-%d %H:%M} UTC"
         facts["Authors"] = ", ".join(submission.authors)
         facts["Task version"] = task.version
@@ -83,7 +82,12 @@ def show_result(result: Result, *, everything: bool) -> None:
         facts["Warnings"] = "\n".join(result.warnings)
     for label, value in facts.items():
         if value:
-            print(f"{label:<13} {plain(value)}")
+            fact(label, value)
+
+
+def fact(label: str, value: object) -> None:
+    """Print one labelled line."""
+    print(f"{label:<13} {plain(value)}")
 
 
 def _metric_row(result: Result, spec: MetricSpec) -> list[str]:

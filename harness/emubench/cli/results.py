@@ -32,12 +32,13 @@ def list_results(task: OfTask = None, as_json: Json = False) -> None:
     for result in results:
         state: str = "withdrawn" if result.withdrawn is not None else result.status
         if state == "scored" and not result.official:
-            state = f"scored ({result.splits[0]} only)"
-        value = result.metrics.get(f"{result.splits[0]}/{result.task.primary}")
+            state = f"scored ({', '.join(result.splits)}; not official)"
         where = result.task.id, result.data.kind
         when = f"{result.created:%Y-%m-%d %H:%M}"
         run = (result.run_id or "")[:8]
-        rows.append((run, when, *where, result.submission.name, state, number(value)))
+        rows.append(
+            (run, when, *where, result.submission.name, state, number(result.primary_score))
+        )
     table(["Run", "UTC", "Task", "Data", "Name", "Status", "Score"], rows)
     print(f"Store: {store.shown_uri}")
 
@@ -54,11 +55,24 @@ def show(run: Run, as_json: Json = False) -> None:
 
 @app.command()
 def withdraw(
-    run: Run, reason: Annotated[str, typer.Option(help="Why; it is kept with the result.")] = ""
+    run: Run,
+    reason: Annotated[str, typer.Option(help="Why; it is kept with the result.")] = "",
+    entry: Annotated[
+        bool, typer.Option("--entry", "--all", help="Withdraw every result of this entry.")
+    ] = False,
 ) -> None:
-    """Take a result off its board. It stays in the store."""
-    result = emubench.ResultStore().withdraw(run, reason)
-    print(plain(f"Withdrew {result.run_id} ({result.submission.name})."))
+    """Take a result, or its whole entry, off the board. It stays in the store."""
+    store = emubench.ResultStore()
+    withdrawn = store.withdraw_entry(run, reason) if entry else [store.withdraw(run, reason)]
+    for result in withdrawn:
+        print(plain(f"Withdrew {result.run_id} ({result.submission.name})."))
+    standing = store.standing(withdrawn[-1]) if withdrawn else []
+    for result in standing:
+        print(f"Still on the board: {result.run_id}, with the score {number(result.score)}.")
+    if standing:
+        print("To take the whole entry off, run this again with --entry.")
+    else:
+        print("No result of the entry stands on its board.")
 
 
 @app.command()
@@ -96,6 +110,8 @@ def import_results(
     for result in stored:
         print(plain(f"{result.run_id}  {result.task.id}  {result.submission.name}"))
     print(f"Results imported: {len(stored)}")
+    if not paths and (waiting := store.pending()):
+        print(f"Results still waiting: {waiting}")
 
 
 def compare(a: Run, b: Run, task: OfTask = None, as_json: Json = False) -> None:

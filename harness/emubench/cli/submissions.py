@@ -10,7 +10,7 @@ import typer
 
 import emubench
 from emubench.cli import _flags as flags
-from emubench.cli._output import number, show_result, table
+from emubench.cli._output import fact, number, show_result, table
 from emubench.core.progress import plain
 from emubench.errors import SubmissionError
 
@@ -88,8 +88,18 @@ def score(
     max_files: flags.MaxFiles = flags.DEFAULTS.package_files,
 ) -> None:
     """Run the official scoring, and track the result."""
+    from emubench.results.background import BackgroundStore
+
+    output = sys.stdout
+
+    def show(result: emubench.Result) -> None:
+        if not as_json:
+            with redirect_stdout(output):
+                show_result(result, everything=False)
+            output.flush()
+
     try:
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), BackgroundStore(on_known=show) as store:
             result = emubench.score(
                 submission,
                 task=task,
@@ -98,6 +108,7 @@ def score(
                 name=name,
                 options=flags.run_options(context),
                 scheduler=scheduler,
+                store=store,
             )
     except SubmissionError as error:
         if as_json:
@@ -108,7 +119,7 @@ def score(
     if as_json:
         print(json.dumps(result.summary()))
     else:
-        show_result(result, everything=False)
+        fact("Run", result.run_id or "not stored yet")
     if result.error is not None:
         raise SubmissionError(result.error)
 

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TypeAlias
@@ -12,11 +13,11 @@ from typing import TypeAlias
 import numpy as np
 from pydantic import ValidationError
 
-from emubench.arrays import Array
+from emubench.arrays import Details
+from emubench.core.storage import atomic_path
 from emubench.errors import UsageError
 from emubench.result import BASELINE_AUTHOR, FORMAT_VERSION, Result
 
-Details: TypeAlias = dict[str, dict[str, Array]]
 Place: TypeAlias = Path | zipfile.Path
 
 RESULT, DETAILS, LOG, PACKAGE = "result.json", "details.npz", "log.txt", "package.zip"
@@ -31,7 +32,7 @@ def write_bundle(
 ) -> None:
     """Write a result's files into a new folder."""
     folder.mkdir(parents=True)
-    (folder / RESULT).write_text(_as_json(result) + "\n", encoding="utf-8")
+    write_result(folder, result)
     if details and not result.task.hidden_targets:
         flat = {f"{split}/{k}": v for split, arrays in details.items() for k, v in arrays.items()}
         np.savez_compressed(folder / DETAILS, allow_pickle=False, **flat)
@@ -42,6 +43,12 @@ def write_bundle(
             os.link(package, folder / PACKAGE)
         except OSError:
             shutil.copyfile(package, folder / PACKAGE)
+
+
+def write_result(folder: Path, result: Result) -> None:
+    """Write or replace a folder's result.json."""
+    with atomic_path(folder / RESULT) as unfinished:
+        unfinished.write_text(_as_json(result) + "\n", encoding="utf-8")
 
 
 def read_result(file: Place) -> Result:
@@ -88,7 +95,7 @@ def read_details(file: Place) -> Details:
                 for name in stored.files:
                     split, _, key = name.partition("/")
                     details.setdefault(split, {})[key] = stored[name]
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise UsageError(f"{file} is damaged ({error}). Export the result again.") from None
     return details
 
@@ -115,8 +122,16 @@ def find_bundles(path: Path) -> Iterator[Place]:
 
 
 def read_export(path: str | os.PathLike[str]) -> list[tuple[Result, Details]]:
-    """Every result in an export, with its details, without touching MLflow."""
-    return [
-        (read_result(folder / RESULT), read_details(folder / DETAILS))
-        for folder in find_bundles(Path(path))
-    ]
+    """Every result in an export, with its details, without touching MLflow.
+
+    Args:
+        path: A zip or folder from `ResultStore.export`, or a folder of such exports.
+
+    Raises:
+        UsageError: If it is missing or damaged, or a newer release wrote it.
+    """
+    found = []
+    for folder in find_bundles(Path(path)):
+        result, details = read_result(folder / RESULT), read_details(folder / DETAILS)
+        found.append((result.with_details(details.copy), details))
+    return found

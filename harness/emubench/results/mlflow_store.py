@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import logging
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from filelock import FileLock
 
 from emubench.core.storage import atomic_path
+from emubench.results import schema
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 _SQLITE = "sqlite:///"
+_DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
 
 
 def sqlite_uri(path: Path) -> str:
@@ -32,7 +35,7 @@ def sqlite_file(uri: str) -> Path | None:
 
 
 def connect(uri: str) -> MlflowClient:
-    """A client for `uri`. A new SQLite store appears whole or not at all."""
+    """A client for `uri`. A SQLite store is created or migrated whole, or not at all."""
     if "DO_NOT_TRACK" not in os.environ:
         os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     # By default MLflow retries a dead server for four minutes.
@@ -42,12 +45,28 @@ def connect(uri: str) -> MlflowClient:
     from mlflow import MlflowClient
 
     logging.getLogger("mlflow.store.db.utils").setLevel(logging.WARNING)
-    if (file := sqlite_file(uri)) and not file.exists():
+    logging.getLogger("alembic.runtime.migration").setLevel(logging.WARNING)
+    if uri.startswith(_DATABASES):
+        _make_current(uri)
+    return MlflowClient(tracking_uri=uri)
+
+
+def without_password(text: str) -> str:
+    """`text` without the user and password of any URI in it."""
+    return re.sub(r"//[^/@\s]+@", "//", text)
+
+
+def _make_current(uri: str) -> None:
+    file = sqlite_file(uri)
+    if file and (not file.exists() or schema.age_of(uri) == "older"):
         file.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(f"{file}.lock"):
             if not file.exists():
                 _create(file)
-    return MlflowClient(tracking_uri=uri)
+            elif schema.age_of(uri) == "older":
+                schema.migrate(file, uri)
+    if (age := schema.age_of(uri)) in ("older", "newer"):
+        raise schema.mismatch(age, without_password(uri), file)
 
 
 def _create(file: Path) -> None:

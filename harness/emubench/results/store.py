@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+import shlex
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cached_property
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import urlparse
@@ -16,21 +17,21 @@ from urllib.request import url2pathname
 
 from filelock import FileLock
 
+from emubench.arrays import Details
 from emubench.core.progress import notice
 from emubench.core.storage import atomic_path, home
 from emubench.errors import EmubenchError, TrackingError, UsageError
-from emubench.result import Result
-from emubench.results import bundle, mlflow_store
-from emubench.results.bundle import Details
+from emubench.result import REPLACES_ROW, Result
+from emubench.results import bundle, exports, mlflow_store, rows
+from emubench.results.searchable import LONGEST_VALUE, RESULT_ID, WITHDRAWN, searchable
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
     from mlflow.entities import Run
 
-_RESULT_ID, _WITHDRAWN = "emubench.result_id", "emubench.withdrawn"
 _PAGE = 1000
-_LONGEST_VALUE = 5000
 _METRICS_PER_CALL = 800
+_LONGEST_NAME = 200
 
 
 def pending_folder() -> Path:
@@ -44,6 +45,9 @@ class ResultStore:
     A run counts only once it has ended, and ending it is the last step of writing it. A writer
     that is killed therefore never leaves a result that ranks. Methods raise `TrackingError` if
     the store fails.
+
+    Args:
+        uri: An MLflow tracking URI.
     """
 
     def __init__(self, uri: str | None = None) -> None:
@@ -54,7 +58,7 @@ class ResultStore:
     @property
     def shown_uri(self) -> str:
         """The URI without any password in it."""
-        return _without_password(self.uri)
+        return mlflow_store.without_password(self.uri)
 
     @cached_property
     def client(self) -> MlflowClient:
@@ -63,7 +67,7 @@ class ResultStore:
             return mlflow_store.connect(self.uri)
 
     def experiment(self, name: str) -> str:
-        """The id of an experiment, which is created or restored if need be."""
+        """The id of the MLflow experiment called `name`, which is created if need be."""
         client = self.client
         with self._guard(), self._lock():
             if (found := client.get_experiment_by_name(name)) is None:
@@ -74,47 +78,52 @@ class ResultStore:
                     if (found := client.get_experiment_by_name(name)) is None:
                         raise
             if found.lifecycle_stage != "active":
+                mlflow = f"MLFLOW_TRACKING_URI={shlex.quote(self.shown_uri)} mlflow"
                 raise TrackingError(
-                    f"The MLflow experiment '{name}' was deleted. Restore it with `mlflow "
-                    f"experiments restore -x {found.experiment_id}`, or purge it with `mlflow gc`."
+                    f"The MLflow experiment '{name}' was deleted. Restore it with `{mlflow} "
+                    f"experiments restore -x {found.experiment_id}`, or purge it with "
+                    f"`{mlflow} gc`."
                 )
             return str(found.experiment_id)
 
     def results(self, task: str | None = None) -> list[Result]:
-        """Every result, or those of one task id, oldest first. Failed and withdrawn ones too."""
-        found: dict[str, Result] = {}
-        with self._guard():
-            for run in self._runs(task, f"tags.`{_RESULT_ID}` != ''"):
-                try:
-                    result = self._load(run)
-                except UsageError as error:
-                    notice(f"Warning: the run {run.info.run_id} is left out. {error}")
-                    continue
-                if result.withdrawn is not None or result.id not in found:
-                    found[result.id] = result
-        return sorted(found.values(), key=lambda result: result.created)
+        """Every result, oldest first, failed and withdrawn ones too.
+
+        A run whose record is lost or damaged is left out, with a warning.
+
+        Args:
+            task: A task's id, to get its results alone.
+        """
+        return self._search(task)
 
     def get(self, run_id: str, *, task: str | None = None) -> Result:
-        """The result with this run id or a unique start of it, else the latest of this name."""
-        results = self.results(task)
-        matches = [r for r in results if run_id and (r.run_id or "").startswith(run_id)]
-        named = [r for r in results if r.submission.name == run_id]
-        if named and (not matches or matches[0].run_id != run_id):
-            if len({(r.task.id, *r.submission.authors) for r in named}) > 1:
-                raise UsageError(f"'{run_id}' names several entries. Give a run id instead.")
-            return ([r for r in named if r.ranks] or named)[-1]
-        if len(matches) != 1:
-            problem = "Several results match" if matches else "No result matches"
-            raise UsageError(f"{problem} '{run_id}'. `emubench results list` shows the run ids.")
-        return matches[0]
+        """One result.
+
+        Args:
+            run_id: A run id or a unique start of it. Or an entry's name, for its latest result
+                that ranks.
+            task: A task's id, to look among its results alone.
+
+        Raises:
+            UsageError: If no result matches, or several do.
+        """
+        if re.fullmatch(r"[0-9a-f]{32}", run_id):  # Then there is no need to read every result.
+            same_run = self._search(task, f"attributes.run_id = '{run_id}'")
+            if same_run:
+                return same_run[0]
+        return rows.one_of(self.results(task), run_id)
 
     def details(self, result: Result) -> Details:
-        """The arrays behind a result's figures, by split. Empty if it has none."""
-        with self._guard(), self._artifact(result.run_id or "", bundle.DETAILS) as file:
-            return bundle.read_details(file)
+        """The arrays behind the figures of a `result` of this store, by split. May be empty."""
+        return self._details(result.run_id or "")
 
     def add(self, result: Result, details: Details | None = None) -> Result:
-        """Store a result, and return it with its run id. One that is there already stays."""
+        """Store a result, and return it with its run id. One that is there already stays.
+
+        Args:
+            result: The record.
+            details: The arrays behind its figures, by split.
+        """
         with tempfile.TemporaryDirectory() as scratch:
             bundle.write_bundle(Path(scratch, "result"), result, details)
             return self._upload(result, Path(scratch, "result"))
@@ -122,29 +131,73 @@ class ResultStore:
     def keep(self, result: Result, details: Details, log: str, package: Path | None) -> Result:
         """Store a fresh result. If the store fails, it waits on disk and has no run id."""
         folder = pending_folder() / result.id
-        with atomic_path(folder) as partial:
-            bundle.write_bundle(partial, result, details, log or "(no output)\n", package)
+        with atomic_path(folder) as unfinished:
+            bundle.write_bundle(unfinished, result, details, log or "(no output)\n", package)
         try:
-            stored = self._upload(result, folder)
+            return self.hand_over(result, folder)
         except TrackingError as error:
             notice(
                 f"Warning: {error}\nThe result is kept in {folder}. "
                 "Run `emubench results import` when the store works again."
             )
             return result
+
+    def hand_over(self, result: Result, folder: Path) -> Result:
+        """Move a fresh result from its pending `folder` to the store; say what it replaces."""
+        self.experiment(result.task.id)
+        # Whoever vouches for an owner also decides which of the owner's results stand.
+        if result.ranks and not result.submission.owner:
+            replaced = rows.replaced_by(result, self._namesakes(result))
+            if others := [old for old in replaced if not rows.is_rescoring(result, old)]:
+                warning = rows.replacement_warning(others)
+                notice(f"Warning: {warning}")
+                result = result.model_copy(update={"warnings": [*result.warnings, warning]})
+                bundle.write_result(folder, result)
+            elif replaced:
+                notice(f"{REPLACES_ROW} an earlier scoring of the same submission.")
+        stored = self._upload(result, folder)
         shutil.rmtree(folder, ignore_errors=True)
         return stored
+
+    def wait_until_idle(self) -> None:
+        """Return once the store uses no processor time in the background."""
 
     def pending(self) -> int:
         """How many finished results wait on disk for `import_file`."""
         return len(list(pending_folder().glob(f"[!.]*/{bundle.RESULT}")))
 
     def withdraw(self, run_id: str, reason: str = "") -> Result:
-        """Take a result off its board. It stays in the store, with the reason."""
-        result, reason = self.get(run_id), reason.strip()[:_LONGEST_VALUE] or "withdrawn"
-        with self._guard(), self._lock():
-            self.client.set_tag(result.run_id or "", _WITHDRAWN, reason)
-        return result.model_copy(update={"withdrawn": reason})
+        """Take one result off its board. An earlier result of its entry then takes its place.
+
+        Args:
+            run_id: Names the result, as for `get`.
+            reason: Why. The result stays in the store with it.
+
+        Raises:
+            UsageError: If no result matches, or several do.
+        """
+        return self._withdraw(self.get(run_id), reason)
+
+    def withdraw_entry(self, run_id: str, reason: str = "") -> list[Result]:
+        """Take an entry off every board of its task, and return the results that this withdrew.
+
+        Args:
+            run_id: Names any result of the entry, as for `get`.
+            reason: Why. The results stay in the store with it.
+
+        Raises:
+            UsageError: If no result matches, or several do.
+        """
+        one = self.get(run_id)
+        return [
+            self._withdraw(result, reason)
+            for result in self._namesakes(one)
+            if result.submission.entry == one.submission.entry and result.withdrawn is None
+        ]
+
+    def standing(self, result: Result) -> list[Result]:
+        """The results that now make up the row of the entry and board of `result`."""
+        return rows.standing(self._namesakes(result), result)
 
     def export(
         self,
@@ -154,74 +207,92 @@ class ResultStore:
         details: bool = True,
         packages: bool = False,
     ) -> Path:
-        """Write results to a new zip, or add them to a folder. `packages` adds code and logs."""
-        out = Path(out)
-        if out.suffix == ".zip":
-            if out.exists():
-                raise UsageError(f"{out} exists. Choose another name, or delete it first.")
-            with tempfile.TemporaryDirectory() as scratch, atomic_path(out) as partial:
-                folder = Path(scratch, "export")
-                self.export(results, folder, details=details, packages=packages)
-                shutil.move(shutil.make_archive(str(folder), "zip", folder), partial)
-            return out
-        names = [bundle.DETAILS] * details + [bundle.LOG, bundle.PACKAGE] * packages
-        out.mkdir(parents=True, exist_ok=True)
-        for result in results:
-            slug = re.sub(r"[^A-Za-z0-9]+", "-", result.submission.name)[:60].strip("-")
-            final = out / re.sub(r"[^\w-]", "-", result.task.id) / f"{slug}-{result.id[:8]}"
-            with atomic_path(final) as partial:
-                bundle.write_bundle(partial, result)
-                for name in names:
-                    with self._guard(), self._artifact(result.run_id or "", name) as file:
-                        if file.exists():
-                            shutil.copyfile(file, partial / name)
-                shutil.rmtree(final, ignore_errors=True)
-        return out
+        """Write results to files, and return the path.
+
+        Args:
+            results: Results of this store.
+            out: A new zip, or a folder to add to. Packages that it has already stay.
+            details: Whether the export has the arrays behind the figures.
+            packages: Whether to add each package and its log.
+
+        Raises:
+            UsageError: If `out` is a zip that exists.
+        """
+        names = [bundle.DETAILS] if details else []
+        names += [bundle.LOG, bundle.PACKAGE] if packages else []
+        exports.write(results, Path(out), names, self._artifact)
+        return Path(out)
 
     def import_file(self, path: str | os.PathLike[str] | None = None) -> list[Result]:
-        """Store the results of an export, or by default those that wait on disk."""
-        source = pending_folder() if path is None else Path(path)
-        if path is None and not source.exists():
-            return []
-        if not bundle.read_export(source) and path is not None:
-            raise UsageError(f"{source} holds no exported result.")
+        """Store exported results, and return them. One that is there already is not doubled.
+
+        Args:
+            path: An export. By default, the results that wait on disk; a damaged one among
+                those stays where it is, with a warning.
+
+        Raises:
+            UsageError: If the export is missing, empty or damaged. Nothing is stored then.
+        """
+        if path is not None and not bundle.read_export(path):
+            raise UsageError(f"{path} holds no exported result.")
+        folders = (
+            exports.whole_ones(pending_folder())
+            if path is None
+            else bundle.find_bundles(Path(path))
+        )
         stored = []
-        for folder in bundle.find_bundles(source):
-            with tempfile.TemporaryDirectory() as scratch:
-                for name in (bundle.RESULT, bundle.DETAILS, bundle.LOG, bundle.PACKAGE):
-                    if (folder / name).exists():
-                        with (
-                            (folder / name).open("rb") as old,
-                            open(f"{scratch}/{name}", "wb") as f,
-                        ):
-                            shutil.copyfileobj(old, f)
-                stored.append(
-                    self._upload(bundle.read_result(folder / bundle.RESULT), Path(scratch))
-                )
+        for folder in folders:
+            with exports.local_copy(folder) as copy:
+                stored.append(self._upload(bundle.read_result(copy / bundle.RESULT), copy))
             if isinstance(folder, Path) and folder.resolve().parent == pending_folder():
                 shutil.rmtree(folder, ignore_errors=True)
         return stored
+
+    def _withdraw(self, result: Result, reason: str) -> Result:
+        reason = reason.strip()[:LONGEST_VALUE] or "withdrawn"
+        with self._guard(), self._lock():
+            self.client.set_tag(result.run_id or "", WITHDRAWN, reason)
+        return result.model_copy(update={"withdrawn": reason})
 
     def _upload(self, result: Result, folder: Path) -> Result:
         client, experiment = self.client, self.experiment(result.task.id)
         from mlflow.entities import Metric, Param
 
-        tags, params, numbers = _searchable(result)
+        tags, params, numbers = searchable(result)
         stamp = int(result.created.timestamp() * 1000)
         metrics = [Metric(key, value, stamp, 0) for key, value in numbers.items()]
         with self._guard(), self._lock():
-            for run in self._runs(result.task.id, f"tags.`{_RESULT_ID}` = '{result.id}'"):
+            for run in self._runs(result.task.id, f"tags.`{RESULT_ID}` = '{result.id}'"):
                 if result.withdrawn is not None:
-                    client.set_tag(run.info.run_id, _WITHDRAWN, result.withdrawn)
-                return self._load(client.get_run(run.info.run_id))
-            run = client.create_run(experiment, stamp, tags, result.submission.name[:200])
+                    client.set_tag(run.info.run_id, WITHDRAWN, result.withdrawn)
+                with suppress(UsageError):  # A run that has lost its record does not count.
+                    return self._load(client.get_run(run.info.run_id))
+            run = client.create_run(experiment, stamp, tags, result.submission.name[:_LONGEST_NAME])
             run_id = run.info.run_id
             client.log_batch(run_id, params=[Param(key, value) for key, value in params.items()])
             for first in range(0, len(metrics), _METRICS_PER_CALL):
                 client.log_batch(run_id, metrics=metrics[first : first + _METRICS_PER_CALL])
             client.log_artifacts(run_id, str(folder))
             client.set_terminated(run_id, "FINISHED" if result.status == "scored" else "FAILED")
-        return result.model_copy(update={"run_id": run_id})
+        return self._stored_as(result, run_id, result.withdrawn)
+
+    def _namesakes(self, result: Result) -> list[Result]:
+        """The task's results that have this one's name, and maybe some with a similar one."""
+        start = re.sub(r"[^A-Za-z0-9]", "_", result.submission.name[:_LONGEST_NAME])
+        return self._search(result.task.id, f"attributes.run_name LIKE '{start}'")
+
+    def _search(self, task: str | None, *conditions: str) -> list[Result]:
+        found: dict[str, Result] = {}
+        with self._guard():
+            for run in self._runs(task, " AND ".join([f"tags.`{RESULT_ID}` != ''", *conditions])):
+                try:
+                    result = self._load(run)
+                except UsageError as error:
+                    notice(f"Warning: the run {run.info.run_id} is left out. {error}")
+                    continue
+                if result.withdrawn is not None or result.id not in found:
+                    found[result.id] = result
+        return sorted(found.values(), key=lambda result: result.created)
 
     def _runs(self, task: str | None, condition: str) -> Iterator[Run]:
         """The runs that have ended and meet an MLflow search condition."""
@@ -242,13 +313,21 @@ class ResultStore:
         self._artifact_uris[run.info.run_id] = run.info.artifact_uri
         with self._artifact(run.info.run_id, bundle.RESULT) as file:
             result = bundle.read_result(file)
-        update = {"run_id": run.info.run_id, "withdrawn": run.data.tags.get(_WITHDRAWN)}
-        return result.model_copy(update=update)
+        return self._stored_as(result, run.info.run_id, run.data.tags.get(WITHDRAWN))
+
+    def _stored_as(self, result: Result, run_id: str, withdrawn: str | None) -> Result:
+        stored = result.model_copy(update={"run_id": run_id, "withdrawn": withdrawn})
+        return stored.with_details(partial(_stored_details, self.uri, run_id))
+
+    def _details(self, run_id: str) -> Details:
+        with self._artifact(run_id, bundle.DETAILS) as file:
+            return bundle.read_details(file)
 
     @contextmanager
     def _artifact(self, run_id: str, name: str) -> Iterator[Path]:
         """The local path of a run's artifact. It does not exist if the run has no such file."""
-        uri = self._artifact_uris.get(run_id) or self.client.get_run(run_id).info.artifact_uri
+        with self._guard():
+            uri = self._artifact_uris.get(run_id) or self.client.get_run(run_id).info.artifact_uri
         if urlparse(uri).scheme in ("file", ""):
             folder = Path(url2pathname(urlparse(uri).path))
             if not folder.exists() and (database := mlflow_store.sqlite_file(self.uri)):
@@ -257,10 +336,9 @@ class ResultStore:
             yield folder / name
             return
         with tempfile.TemporaryDirectory() as scratch:
-            if name == bundle.RESULT or name in [
-                f.path for f in self.client.list_artifacts(run_id)
-            ]:
-                self.client.download_artifacts(run_id, name, scratch)
+            with self._guard():
+                if name in [file.path for file in self.client.list_artifacts(run_id)]:
+                    self.client.download_artifacts(run_id, name, scratch)
             yield Path(scratch, name)
 
     def _artifact_root(self, experiment: str) -> str | None:
@@ -283,52 +361,9 @@ class ResultStore:
         except EmubenchError:
             raise
         except Exception as error:
-            cause = _without_password(str(error))[:400]
+            cause = mlflow_store.without_password(str(error))[:400]
             raise TrackingError(f"The MLflow store at {self.shown_uri} failed: {cause}") from error
 
 
-def _without_password(text: str) -> str:
-    return re.sub(r"//[^/@\s]+@", "//", text)
-
-
-def _searchable(result: Result) -> tuple[dict[str, str], dict[str, str], dict[str, float]]:
-    """The tags, parameters and metrics that make a result easy to find in MLflow's own pages."""
-    submission = result.submission
-    tags = {
-        _RESULT_ID: result.id,
-        _WITHDRAWN: result.withdrawn,
-        "emubench.format_version": result.format_version,
-        "emubench.status": result.status,
-        "emubench.official": result.official,
-        "emubench.data_kind": result.data.kind,
-        "emubench.error": result.error,
-    }
-    params = {
-        "task": result.task.id,
-        "task_version": result.task.version,
-        "data_kind": result.data.kind,
-        "data_fingerprint": result.data.fingerprint,
-        "splits": ", ".join(result.splits),
-        "sha256": submission.sha256,
-        "framework": submission.framework,
-        "authors": ", ".join(submission.authors),
-        "seed": submission.seed,
-        "parameters": submission.parameters,
-        "isolation": result.isolation,
-        "command": result.command,
-        "emubench": result.versions.get("emubench"),
-    }
-    metrics = dict(result.metrics)
-    if result.timing:
-        params |= result.timing.hardware.model_dump()
-        timings = result.timing.model_dump(exclude={"hardware", "sweep"})
-        metrics |= {f"timing/{key}": float(value) for key, value in timings.items()}
-    tag_text, param_text = (
-        {
-            key: str(value)[:_LONGEST_VALUE]
-            for key, value in group.items()
-            if value not in (None, "")
-        }
-        for group in (tags, params)
-    )
-    return tag_text, param_text, metrics
+def _stored_details(uri: str, run_id: str) -> Details:
+    return ResultStore(uri)._details(run_id)

@@ -1,33 +1,34 @@
 """The official scoring: from a submission to a tracked result."""
 
 import os
-import platform
-import shlex
 import uuid
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from importlib import metadata
-from pathlib import Path
+from typing import Any
 
-from emubench import __version__
+from emubench.arrays import Details
 from emubench.core.progress import notice, progress
+from emubench.core.variables import History
 from emubench.core.watching import Cancel, Listener, stop_if_cancelled, watched
-from emubench.errors import SubmissionError, TrackingError, UsageError
+from emubench.errors import SubmissionError, UsageError
 from emubench.metrics.resampling import finite_scores, jackknife
-from emubench.result import DataInfo, Reference, Replicates, Result, SubmissionInfo, Timing
-from emubench.results.bundle import Details
+from emubench.result import DataInfo, Reference, Replicates, Result, Timing
 from emubench.results.store import ResultStore
-from emubench.scoring.local import LocalRunner
-from emubench.scoring.pipeline import Report, Runner, Source, task_for
-from emubench.scoring.predictions.file import is_prediction_file, open_predictions
-from emubench.submission.package import Submission, open_submission
+from emubench.scoring import provenance
+from emubench.scoring.entrants import Entrant, LiveOptions, open_entrant
+from emubench.scoring.pipeline import Report, Runner, Source
+from emubench.scoring.references import references
 from emubench.tasks.fingerprint import fingerprint
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task, load_task
 from emubench.worker.options import RunOptions
 
-_RECORDED_PACKAGES = ("numpy", "numba", "xarray", "mlflow")
+_MISMATCH = (
+    "The data's archives did not match the known checksums, so it may differ from the published "
+    "data."
+)
 
 
 @dataclass
@@ -36,11 +37,12 @@ class _Scores:
     unscored: dict[str, float] = field(default_factory=dict)
     details: Details = field(default_factory=dict)
     replicates: Replicates | None = None
+    references: list[Reference] = field(default_factory=list)
     timing: Timing | None = None
 
 
 def score(
-    submission: Source,
+    submission: Source | Any,
     *,
     task: Source | Task | None = None,
     data: Source | None = None,
@@ -49,17 +51,25 @@ def score(
     options: RunOptions | None = None,
     scheduler: str | None = None,
     store: ResultStore | None = None,
-    owner: str = "",
     track: bool = True,
+    preprocess: Callable[..., Any] | None = None,
+    postprocess: Callable[..., Any] | None = None,
+    history: History = 0,
+    stochastic: bool = False,
+    owner: str = "",
+    live_split: str | None = None,
     progress: Listener | None = None,
     cancel: Cancel | None = None,
 ) -> Result:
-    """Score a package, an MLflow model or a prediction file, and track the result.
+    """Score a model or its predictions, and track the result.
 
-    A submission that fails gives a result whose status is `failed`.
+    A submission that fails gives a result whose status is `failed`. A model in memory runs in this
+    process, where it could see the targets, so its result is not timed and never ranks.
 
     Args:
-        submission: A package's folder or zip, an MLflow model URI, or a prediction file.
+        submission: A package's folder or zip, an MLflow model URI, or a prediction file. Or, from
+            memory: a function from a dict of inputs to a dict of targets; a PyTorch, Keras or
+            scikit-learn model; predictions as an xarray dataset or a dict of arrays.
         task: An id, a card's path or a `Task`. By default, the one that the submission names.
         data: The task's data. By default, the prepared copy.
         split: Score this split alone. Without it, the test split and every OOD split on disk are
@@ -68,9 +78,16 @@ def score(
         options: The device, interpreter and limits for the model.
         scheduler: The address of a Dask scheduler, whose workers then run the model.
         store: Where the result is tracked. By default, `ResultStore()`.
+        track: If false, nothing is stored and MLflow is not loaded, as suits a training loop.
+        preprocess: For a model in memory: makes its arguments from the dict of inputs.
+        postprocess: For a model in memory: makes the dict of targets from its outputs and the
+            inputs.
+        history: For a model in memory: the number of earlier steps that lead its inputs, or "all".
+        stochastic: For a model in memory: whether each call draws a member of an ensemble.
         owner: Whose entry this is, as the caller vouches. Only a result of the same owner can
             replace its row.
-        track: If false, nothing is stored.
+        live_split: A split to score beside the official ones, as a competition's public one. It
+            is scored first, and the timing is taken on it.
         progress: Called with a `Progress` as each stage advances, in place of the progress bars.
         cancel: A `threading.Event`. Setting it stops the scoring, even inside a call of the model.
 
@@ -79,125 +96,116 @@ def score(
         DataError: If the task's data cannot be used.
         SubmissionError: If the submission is so broken that its task is unknown.
         CancelledError: If `cancel` was set. Nothing is tracked.
+
+    >>> def grey(inputs):
+    ...     return {"q_abs": 0 * inputs["n"] + 0.5}
+    >>> result = score(grey, task="aerosol-optics-lw", split="validation", track=False)
+    >>> result.status, result.ranks, result.primary_score < 1
+    ('scored', False, True)
     """
     options, store = options or RunOptions(), store or ResultStore()
-    source = os.fspath(submission)
     if name is not None and not name.strip():
         raise UsageError("The name must not be empty.")
-    known = None if task is None else load_task(task, data=data)
+    given = None if task is None else load_task(task, data=data)
+    live = LiveOptions(preprocess, postprocess, history, stochastic)
 
-    with ExitStack() as stack:
-        stack.enter_context(watched(progress, cancel))
-        about = SubmissionInfo(name=Path(source).stem or source, sha256="", framework="unknown")
-        package, file, archive, error, warnings = None, None, None, None, []
-        try:
-            if is_prediction_file(source):
-                if scheduler:
-                    raise UsageError("A prediction file is scored locally. Drop --scheduler.")
-                file = stack.enter_context(open_predictions(Path(source), options.limits))
-                about, archive = file.about, file.archive
-                known = known or load_task(file.task_id(), data=data)
-            else:
-                opened = open_submission(source, options.limits, known.id if known else None)
-                package = stack.enter_context(opened)
-                about, archive = _describe(package), package.archive
-                known = task_for(package, known, data)
-                if package.manifest.task != known.id:
-                    warnings.append(
-                        f"The submission was made for {package.manifest.task}, not {known.id}. "
-                        "Make sure that it was not trained on what is scored here."
-                    )
-        except SubmissionError as fault:
-            if known is None:
-                raise
-            error = str(fault)
-
-        splits, not_run = known.official_splits() if split is None else ([known.split(split)], [])
+    with watched(progress, cancel), ExitStack() as stack:
+        entrant = open_entrant(stack, submission, given, data, options, scheduler, live)
+        known = entrant.task
+        splits, not_run = _splits(known, split, live_split)
         data_info = DataInfo(
             fingerprint=fingerprint(known, splits),
             kind=known.kind,
             checksums=known.reader.checksums(known.data),
         )
-        if data_info.checksums == "mismatched":
-            warnings.append(
-                "The data's archives did not match the known checksums, so it may differ from "
-                "the published data."
-            )
-        scores, report = _Scores(), Report(isolation="not needed")
-        if error is None:
-            references = _references(splits)
-            runner: Runner
-            if package is not None:
-                runner = _model_runner(package, known, splits[0], options, scheduler, store)
-            else:
-                from emubench.scoring.predictions.runner import FileRunner
-
-                assert file is not None
-                runner = FileRunner(file, known, splits)
-            try:
-                with runner:
-                    scores = _run(runner, known, splits)
-            except SubmissionError as fault:
-                error = str(fault)
-            report = runner.report()
+        scores, report, error = _attempt(entrant, splits, store)
         stop_if_cancelled()  # A model that was interrupted has not failed.
 
+        warnings = [
+            *entrant.warnings,
+            *(doubt for each in splits for doubt in getattr(each, "warnings", ())),
+        ]
+        warnings += [_MISMATCH] if data_info.checksums == "mismatched" else []
         learnt = {
-            "name": (name or about.name).strip(),
+            "name": (name or entrant.about.name).strip(),
             "parameters": report.parameters,
             "members": report.members,
             "owner": owner,
             # A participant must not be able to pose as the solver.
-            "reference": about.reference and not owner,
+            "reference": entrant.about.reference and not owner,
         }
+        command = ""
+        if isinstance(submission, str | os.PathLike):
+            source = os.fspath(submission)
+            command = provenance.command(source, task, known, data, split, name, options)
         result = Result(
             id=uuid.uuid4().hex,
             created=datetime.now(UTC),
             status="scored" if error is None else "failed",
             error=error,
-            official=split is None,
+            official=split is None and not entrant.in_process,
             task=known.info,
             data=data_info,
-            submission=about.model_copy(update=learnt),
+            submission=entrant.about.model_copy(update=learnt),
             splits=[each.name for each in splits],
             not_run=not_run,
             metrics=scores.metrics,
             unscored=scores.unscored,
             varies=report.varies,
             replicates=scores.replicates,
-            references=references if error is None else [],
+            references=scores.references,
             timing=scores.timing,
             isolation=report.isolation,
-            versions=_versions(report),
-            command=_command(source, task, known, data, split, name, options),
-            warnings=warnings + report.warnings,
+            versions=provenance.versions(report.versions),
+            command=command,
+            warnings=list(dict.fromkeys(warnings + report.warnings)),
         )
         for warning in result.warnings:
             notice(f"Warning: {warning}")
-        return store.keep(result, scores.details, report.log, archive) if track else result
+        if track:
+            result = store.keep(result, scores.details, report.log, entrant.archive)
+    return result.with_details(scores.details.copy)
 
 
-def _model_runner(
-    package: Submission,
-    task: Task,
-    split: Split,
-    options: RunOptions,
-    scheduler: str | None,
-    store: ResultStore,
-) -> Runner:
-    if scheduler is None:
-        runner = LocalRunner(package, task, split.shapes, options)
-        runner.model.while_loading = lambda: _warm_up(store)
-        return runner
-    from emubench.scoring.cluster import ClusterRunner
-
-    return ClusterRunner(package, task, split.shapes, options, scheduler)
+def _splits(task: Task, only: str | None, live: str | None) -> tuple[list[Split], list[str]]:
+    """The splits to score, and the names of the OOD splits that are not on disk."""
+    if only is not None:
+        if live is not None:
+            raise UsageError("Give either split or live_split, not both.")
+        return [task.split(only)], []
+    splits, not_run = task.official_splits()
+    if live not in (None, "test"):
+        splits = [task.split(str(live)), *(split for split in splits if split.name != live)]
+    return splits, not_run
 
 
-def _warm_up(store: ResultStore) -> None:
-    """Importing MLflow takes seconds. If the store is broken, `keep` says so later."""
-    with suppress(TrackingError):
-        _ = store.client
+def _attempt(
+    entrant: Entrant, splits: list[Split], store: ResultStore
+) -> tuple[_Scores, Report, str | None]:
+    """The scores, what the runner learnt, and the submission's fault if it failed."""
+    if entrant.runner is None:
+        return _Scores(), Report(isolation="not needed"), entrant.error
+    task, runner = entrant.task, entrant.runner(splits)
+    of_data = references(task, splits)
+    try:
+        with runner:
+            if entrant.timed_here:
+                _load_kernels(task, splits[0])
+                store.wait_until_idle()
+            scores = _run(runner, task, splits)
+    except SubmissionError as fault:
+        return _Scores(), runner.report(), str(fault)
+    scores.references = of_data
+    return scores, runner.report(), None
+
+
+def _load_kernels(task: Task, split: Split) -> None:
+    """Score one sample against itself, so that Numba loads while the store is still opening."""
+    metric, batch = task.metric(split), split.batch(0, 1)
+    truth = {name: values.astype("float32") for name, values in batch.targets.items()}
+    if task.card.ensemble_size:
+        truth = {name: values[:, None] for name, values in truth.items()}
+    metric.add(metric.empty(), batch, truth)
 
 
 def _run(runner: Runner, task: Task, splits: list[Split]) -> _Scores:
@@ -216,65 +224,3 @@ def _run(runner: Runner, task: Task, splits: list[Split]) -> _Scores:
             scores.replicates = jackknife(metric, sums, primary.key)
     scores.timing = runner.time(splits[0])
     return scores
-
-
-def _references(splits: list[Split]) -> list[Reference]:
-    joined: dict[str, Reference] = {}
-    for split in splits:
-        for reference in split.references():
-            metrics = {f"{split.name}/{key}": value for key, value in reference.metrics.items()}
-            first = joined.setdefault(reference.name, reference.model_copy(update={"metrics": {}}))
-            first.metrics.update(metrics)
-    return list(joined.values())
-
-
-def _describe(package: Submission) -> SubmissionInfo:
-    manifest = package.manifest
-    return SubmissionInfo(
-        name=manifest.name,
-        sha256=package.sha256,
-        framework=manifest.model.framework,
-        authors=list(manifest.authors),
-        description=manifest.description or "",
-        url=manifest.url or "",
-        license=manifest.license or "",
-        seed=manifest.seed,
-        size_bytes=package.size_bytes,
-        identity=manifest.identity,
-        notes=manifest.notes,
-        reference=manifest.reference,
-        serves_metric=manifest.serves_metric,
-    )
-
-
-def _versions(report: Report) -> dict[str, str]:
-    versions = {"emubench": __version__, "python": platform.python_version()}
-    versions |= {package: metadata.version(package) for package in _RECORDED_PACKAGES}
-    return versions | {f"model/{package}": version for package, version in report.versions.items()}
-
-
-def _command(
-    source: str,
-    given: Source | Task | None,
-    task: Task,
-    data: Source | None,
-    split: str | None,
-    name: str | None,
-    options: RunOptions,
-) -> str:
-    """The command line that scores the same again."""
-    if isinstance(given, Task) and data is None and task.card_path is None:
-        data = None if task.data == load_task(task.id).data else task.data
-    elif isinstance(given, Task):
-        data = task.data
-    flags = {
-        "--task": (task.card_path or task.id) if isinstance(given, Task) else given or task.id,
-        "--data": data,
-        "--split": split,
-        "--name": name,
-        "--device": None if options.device == "cpu" else options.device,
-        "--python": options.python,
-        "--threads": options.threads,
-    }
-    words = [word for flag, value in flags.items() if value for word in (flag, str(value))]
-    return shlex.join(["emubench", "score", source, *words])

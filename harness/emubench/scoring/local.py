@@ -1,10 +1,10 @@
 """Running a model on this machine: its members, its seeds and its timing."""
 
 import os
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from emubench.core.variables import History
 from emubench.core.watching import on_cancel
 from emubench.errors import SubmissionError
 from emubench.metrics.metric import Metric, Sums
-from emubench.result import Timing
+from emubench.result import IN_PROCESS, Timing
 from emubench.results.mlflow_store import sqlite_file
 from emubench.scoring import timing, variation
 from emubench.scoring.contract import checked
@@ -24,28 +24,43 @@ from emubench.submission.package import Submission
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task
 from emubench.worker.options import RunOptions
-from emubench.worker.process import ModelProcess
+from emubench.worker.process import ModelProcess, Prediction
 
 
-class LocalRunner:
-    """Runs a submission in one process on this machine, kept away from the data and the results."""
+class Model(Protocol):
+    """A model behind a process boundary, or in this process. Entering loads it."""
+
+    @property
+    def parameters(self) -> int | None: ...
+    @property
+    def versions(self) -> Mapping[str, str]: ...
+    @property
+    def warnings(self) -> Sequence[str]: ...
+    @property
+    def isolation(self) -> str: ...
+    @property
+    def log(self) -> str: ...
+    def __enter__(self) -> Self: ...
+    def __exit__(self, *exception: object) -> None: ...
+    def interrupt(self) -> None: ...
+    def predict(self, inputs: Arrays, *, seed: int | None = None) -> Prediction: ...
+
+
+class ModelRunner:
+    """Gets checked predictions from a model, with all their members."""
 
     def __init__(
-        self, submission: Submission, task: Task, shapes: Shapes, options: RunOptions
+        self,
+        model: Model,
+        task: Task,
+        shapes: Shapes,
+        *,
+        history: History,
+        stochastic: bool,
+        seed: int = 0,
     ) -> None:
-        self.task, manifest = task, submission.manifest
-        self.history: History = manifest.model.history
-        database = sqlite_file(os.environ.get("MLFLOW_TRACKING_URI", ""))
-        self.model = ModelProcess(
-            submission,
-            options,
-            inputs={variable.name: shapes[variable.name] for variable in task.inputs},
-            targets={variable.name: shapes[variable.name] for variable in task.targets},
-            ensemble_size=task.card.ensemble_size,
-            hidden=[path for path in (task.data, task.card_path, database) if path],
-        )
-        self._seed, self._stochastic = manifest.seed or 0, manifest.model.stochastic
-        self._shapes, self._device = shapes, options.device
+        self.model, self.task, self.history = model, task, history
+        self._shapes, self._stochastic, self._seed = shapes, stochastic, seed
         self._report = Report()
         self._cleanup = ExitStack()
         self._timed_split: str | None = None
@@ -157,38 +172,6 @@ class LocalRunner:
         spans = split.spans(self.task.card.batch_size) if spans is None else spans
         return accumulate(batches(iter(spans)), predict, metric, advance)
 
-    def time(self, split: Split) -> Timing:
-        """Run the timing passes that scoring has not provided, and see whether outputs vary."""
-        card, seen = self.task.card, self._timed_split == split.name
-        batches = timing.FreshBatches(self.task, split, self.history, seen=seen)
-        main, *others = (
-            timing.possible_size(self.task, split, size)
-            for size in (card.batch_size, *card.timing_sweep)
-        )
-        passes: dict[int, list[float]] = {size: [] for size in sorted({main, *others})}
-        if seen:
-            passes[main] += self._passes
-        total = sum(size * (timing.PASSES - len(done)) for size, done in passes.items())
-        with progress("Timing", total) as advance:
-            for size, done in reversed(passes.items()):
-                while len(done) < timing.PASSES:
-                    inputs = batches.take(size)
-                    span = batches.first, batches.first + size
-                    done.append(self.predict(inputs, span, split.name, gaps=split.gaps)[1])
-                    advance(size)
-        self.look_for_variation(split)
-        timings = {size: timing.summarise(size, seconds) for size, seconds in passes.items()}
-        model = self.model
-        return Timing(
-            **timings[main].model_dump(),
-            load_seconds=model.load_seconds,
-            peak_memory_bytes=model.peak_memory_bytes(),
-            hardware=timing.describe_hardware(
-                self._device, model.accelerator, model.precision, model.threads
-            ),
-            sweep=list(timings.values()) if card.timing_sweep else [],
-        )
-
     def look_for_variation(self, split: Split) -> None:
         """Ask for the first batch again with other seeds, and report a different answer."""
         assert self._first_answer is not None
@@ -225,6 +208,72 @@ class LocalRunner:
             first_member = values[:, 0] if self.task.card.ensemble_size else values
             if hint := missing_conversion(target, first_member, batch.targets[target.name]):
                 self._report.warnings.append(hint.message)
+
+
+class LiveRunner(ModelRunner):
+    """Runs a model in the caller's process. Its time compares with nothing, so none is taken."""
+
+    def time(self, split: Split) -> None:
+        self.look_for_variation(split)
+
+    def report(self) -> Report:
+        return replace(super().report(), isolation=IN_PROCESS)
+
+
+class LocalRunner(ModelRunner):
+    """Runs a submission in one process on this machine, kept away from the data and the results."""
+
+    model: ModelProcess
+
+    def __init__(
+        self, submission: Submission, task: Task, shapes: Shapes, options: RunOptions
+    ) -> None:
+        database = sqlite_file(os.environ.get("MLFLOW_TRACKING_URI", ""))
+        process = ModelProcess(
+            submission,
+            options,
+            inputs={variable.name: shapes[variable.name] for variable in task.inputs},
+            targets={variable.name: shapes[variable.name] for variable in task.targets},
+            ensemble_size=task.card.ensemble_size,
+            hidden=[path for path in (task.data, task.card_path, database) if path],
+        )
+        model, seed = submission.manifest.model, submission.manifest.seed or 0
+        super().__init__(
+            process, task, shapes, history=model.history, stochastic=model.stochastic, seed=seed
+        )
+        self._device = options.device
+
+    def time(self, split: Split) -> Timing:
+        """Run the timing passes that scoring has not provided, and see whether outputs vary."""
+        card, seen = self.task.card, self._timed_split == split.name
+        batches = timing.FreshBatches(self.task, split, self.history, seen=seen)
+        main, *others = (
+            timing.possible_size(self.task, split, size)
+            for size in (card.batch_size, *card.timing_sweep)
+        )
+        passes: dict[int, list[float]] = {size: [] for size in sorted({main, *others})}
+        if seen:
+            passes[main] += self._passes
+        total = sum(size * (timing.PASSES - len(done)) for size, done in passes.items())
+        with progress("Timing", total) as advance:
+            for size, done in reversed(passes.items()):
+                while len(done) < timing.PASSES:
+                    inputs = batches.take(size)
+                    span = batches.first, batches.first + size
+                    done.append(self.predict(inputs, span, split.name, gaps=split.gaps)[1])
+                    advance(size)
+        self.look_for_variation(split)
+        timings = {size: timing.summarise(size, seconds) for size, seconds in passes.items()}
+        model = self.model
+        return Timing(
+            **timings[main].model_dump(),
+            load_seconds=model.load_seconds,
+            peak_memory_bytes=model.peak_memory_bytes(),
+            hardware=timing.describe_hardware(
+                self._device, model.accelerator, model.precision, model.threads
+            ),
+            sweep=list(timings.values()) if card.timing_sweep else [],
+        )
 
 
 def _members(predictions: Arrays) -> int:

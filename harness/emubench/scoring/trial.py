@@ -7,6 +7,7 @@ import numpy as np
 
 from emubench.arrays import Arrays, Shapes
 from emubench.core.variables import History
+from emubench.core.watching import Cancel, Listener, stop_if_cancelled, watched
 from emubench.errors import MissingDataError, SubmissionError
 from emubench.scoring.local import LocalRunner
 from emubench.scoring.pipeline import Source, Span, task_for
@@ -42,6 +43,9 @@ def check(
     task: Source | Task | None = None,
     data: Source | None = None,
     options: RunOptions | None = None,
+    made_up: bool = False,
+    progress: Listener | None = None,
+    cancel: Cancel | None = None,
 ) -> CheckReport:
     """Load a submission as scoring would, and run it on one small batch. This needs no data.
 
@@ -54,18 +58,32 @@ def check(
         data: Where data is given or registered, its shapes are used, and inputs from its
             validation or training split. Otherwise the inputs are made up.
         options: The device, interpreter and limits for the model.
+        made_up: A quicker trial whose errors anyone may see: the inputs are made up even where
+            there is data, and the model is loaded once, not twice.
+        progress: Called with a `Progress` in place of any progress bar.
+        cancel: A `threading.Event`. Setting it stops the model.
 
     Raises:
         SubmissionError: If the package is broken or the model fails.
         UsageError: If the task or the environment is wrong.
         DataError: If `data` was given and cannot be read.
+        CancelledError: If `cancel` was set.
     """
-    options = options or RunOptions()
     known = None if task is None else load_task(task, data=data)
+    with watched(progress, cancel):
+        try:
+            return _trial(submission, known, data, options or RunOptions(), made_up)
+        finally:
+            stop_if_cancelled()  # A model that was interrupted has not failed.
+
+
+def _trial(
+    submission: Source, known: Task | None, data: Source | None, options: RunOptions, made_up: bool
+) -> CheckReport:
     with open_submission(submission, options.limits, known.id if known else None) as package:
         known, manifest = task_for(package, known, data), package.manifest
-        split = _split_on_disk(known, required=data is not None)
-        shapes, read, size = _samples(known, split, manifest.model.history)
+        split = split_on_disk(known, required=data is not None)
+        shapes, read, size = samples(known, split, manifest.model.history, made_up)
         gaps = split.gaps if split else frozenset()
 
         def predict(runner: LocalRunner, span: Span, draw: int = 0) -> Arrays:
@@ -85,13 +103,21 @@ def check(
         report = runner.report()
         # In a model that varies anyway, a difference says nothing about the batch.
         coupled = None if changed else next(filter(None, parts), None)
-        if not changed:
+        repeated = None
+        if not made_up and (runner.draws_members or not changed):
             with LocalRunner(package, known, shapes, options) as fresh:
-                changed = difference(whole, predict(fresh, (0, size)))
+                repeated = difference(whole, predict(fresh, (0, size)))
 
     warnings, on_ensembles = report.warnings, known.card.ensemble_size is not None
-    if changed and not runner.draws_members:
-        warnings.append(variation_warning(changed, ensemble_task=on_ensembles))
+    if runner.draws_members:
+        if repeated:
+            warnings.append(
+                f"The members change between runs with the same seed ({repeated}), so `score`, "
+                "`predict` and a cluster will not agree. Draw from NumPy's global generator or "
+                "the framework's."
+            )
+    elif varying := changed or repeated:
+        warnings.append(variation_warning(varying, ensemble_task=on_ensembles))
     if coupled:
         warnings.append(
             f"A sample's output depends on the rest of its batch ({coupled}), so its score depends "
@@ -121,11 +147,13 @@ def _parts(size: int) -> Iterator[Span]:
         yield size - 1, size
 
 
-def _samples(task: Task, split: Split | None, history: History) -> tuple[Shapes, _Read, int]:
+def samples(
+    task: Task, split: Split | None, history: History, made_up: bool = False
+) -> tuple[Shapes, _Read, int]:
     """One sample's shapes, a function that reads a span's inputs, and the number of samples."""
     if split is None:
         shapes: Shapes = {each.name: each.shape for each in (*task.inputs, *task.targets)}
-    elif task.card.role(split.name) in ("train", "validation"):
+    elif task.card.role(split.name) in ("train", "validation") and not made_up:
         longest = max(split.segments)
         first = sum(split.segments[: split.segments.index(longest)])
         return (
@@ -148,7 +176,7 @@ def _samples(task: Task, split: Split | None, history: History) -> tuple[Shapes,
     return shapes, read, _SAMPLES
 
 
-def _split_on_disk(task: Task, *, required: bool) -> Split | None:
+def split_on_disk(task: Task, *, required: bool) -> Split | None:
     """A split to take shapes from. Generated data would take long, and has the usual shapes."""
     for name in ("validation", "train", "test"):
         if name in task.card.splits:
