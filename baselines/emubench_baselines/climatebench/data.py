@@ -26,8 +26,12 @@ def read_inputs(split: emubench.Split) -> Arrays:
 
 
 def read_targets(split: emubench.Split) -> Arrays:
-    """Every sample's targets."""
-    return _joined([split.targets(*span) for span in split.spans(split.size)])
+    """Every sample's targets. Masked cells, which are never scored, are a constant zero."""
+    targets = _joined([split.targets(*span) for span in split.spans(split.size)])
+    return {
+        name: np.where(np.isnan(values), 0, values) if name in split.gaps else values
+        for name, values in targets.items()
+    }
 
 
 def fit_constants(

@@ -1,6 +1,9 @@
+import shutil
+
 import numpy as np
 import pytest
 import skops.io
+import xarray as xr
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.gaussian_process import GaussianProcessRegressor
 
@@ -72,3 +75,22 @@ def test_the_paper_gaussian_process_is_scored_as_an_ordinary_submission(annual, 
     assert result.status == "scored", result.error
     # The mean of three members keeps noise of 0.2 / sqrt(3) = 0.115 K, which nothing can predict.
     assert result.metrics["test/tas/rmse"] < 0.14
+
+
+@pytest.mark.parametrize("name", ["pattern-scaling", "random-forest", "gaussian-process"])
+def test_land_only_targets_are_learned_on_land(annual, tmp_path, name):
+    folder = shutil.copytree(annual.data, tmp_path / "data")
+    for path in folder.glob("outputs_*.nc"):
+        outputs = xr.load_dataset(path)
+        outputs.where(outputs.lon < 180).to_netcdf(path)
+    task = emubench.load_task(annual.card_path, data=folder)
+    split = task.split("test")
+    package = train_baseline(name, task=task, out=tmp_path / "out")
+    whole = train_baseline(name, task=annual, out=tmp_path / "whole")
+    truth = split.targets(0, split.size)["tas"]
+    assert np.isnan(truth).any()
+    found, expected = (
+        np.sqrt(np.nanmean((predictions(model, data.read_inputs(split))["tas"] - truth) ** 2))
+        for model in (package, whole)
+    )
+    assert found == pytest.approx(expected, rel=0.2)
