@@ -3,8 +3,11 @@
 from collections import Counter
 from typing import Any
 
+from emubench import statistics
+
 from . import formats
 from .columns import by_measure, headline
+from .packing import base64_of
 from .ranking import Board, Row, Value
 from .text import digest, one_line
 
@@ -25,7 +28,7 @@ def _value(value: Value | None) -> object:
 
 def board_data(board: Board) -> dict[str, Any]:
     """A row's `values` are by split, in the order of `metrics`: a number, or mean, SD and loss."""
-    machines = Counter(filter(None, map(_machine, board.rows)))
+    machines = Counter(filter(None, map(_machine, board.every_row)))
     return {
         "kind": board.data.kind,
         "splits": board.splits,
@@ -38,6 +41,34 @@ def board_data(board: Board) -> dict[str, Any]:
         "machines": [{"id": digest(name), "name": name} for name, _ in machines.most_common()],
         "references": [reference.model_dump() for reference in board.references],
         "rows": [_row(board, row) for row in board.rows],
+        "solvers": [_row(board, row) for row in board.solvers],
+    }
+
+
+def comparison_data(board: Board) -> dict[str, Any]:
+    """The board with each row's replicates, from which the browser tests any pair."""
+    data = board_data(board)
+    for row, shown in zip(board.every_row, data["rows"] + data["solvers"], strict=True):
+        del shown["text"]
+        shown |= {
+            "slug": row.slug,
+            "rank": row.rank,
+            "authors": one_line(", ".join(row.latest.submission.authors)),
+            "marks": [[mark.label, mark.caution] for mark in row.marks],
+            "figures": None if board.hidden_targets else f"figures/{row.slug}.js?{row.latest.id}",
+            "resampled": _resampled(row),
+        }
+    return data
+
+
+def _resampled(row: Row) -> dict[str, Any] | str | None:
+    """What `statistics.resampled` gives, or the reason why it gives nothing."""
+    found = statistics.resampled(row.results)
+    if found is None:
+        return statistics.why_untested(row.results)
+    return found._asdict() | {
+        "seeds": found.seeds.tolist(),
+        "replicates": base64_of(found.replicates.astype("<f8")),
     }
 
 
@@ -45,13 +76,15 @@ def _row(board: Board, row: Row) -> dict[str, Any]:
     submission, timing = row.latest.submission, row.latest.timing
     return {
         "name": one_line(submission.name),
+        "owner": one_line(submission.owner),
         "href": f"entries/{row.slug}.html",
-        "text": one_line(" ".join([*submission.authors, submission.description])),
+        "text": one_line(" ".join([submission.owner, *submission.authors, submission.description])),
         "framework": submission.framework,
         "parameters": submission.parameters,
         "bytes": submission.size_bytes,
         "speed": timing and timing.samples_per_second,
         "machine": timing and digest(_machine(row)),
+        "speedUp": row.speed_up and row.speed_up.factor,
         "interval": row.interval,
         "tied": row.tied,
         "values": {
@@ -64,6 +97,6 @@ def _row(board: Board, row: Row) -> dict[str, Any]:
 def standings(board: Board) -> dict[str, Any]:
     """Ranks live apart from the entries' pages, so that a newcomer does not rewrite them all."""
     return {
-        "leader": one_line(board.rows[0].latest.submission.name),
+        "leader": one_line(board.rows[0].latest.submission.name) if board.rows else None,
         "places": {row.slug: [row.rank, row.tied] for row in board.rows},
     }

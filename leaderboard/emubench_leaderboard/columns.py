@@ -8,7 +8,7 @@ from .ranking import Board
 
 _FIT_IN_ONE_TABLE = 6
 # Where the primary metric is a blend, the table shows the first of these that the task has.
-_USUAL_MEASURES = ("nrmse_total", "mae", "rmse")
+_USUAL_MEASURES = ("crps", "nrmse_total", "mae", "rmse")
 
 
 def by_measure(board: Board) -> dict[str, list[str]]:
@@ -28,7 +28,10 @@ def headline(board: Board) -> list[str]:
     measures = (board.task.primary.rpartition("/")[2], *_USUAL_MEASURES, *groups)
     main = next(groups[name] for name in measures if name in groups)
     overall = [key for key in keys if "/" not in key]
-    broadest_first = sorted(dict.fromkeys([*overall, *main]), key=lambda key: key.count("/"))
+    calibration = groups.get("spread_skill", [])
+    broadest_first = sorted(
+        dict.fromkeys([*overall, *main, *calibration]), key=lambda key: key.count("/")
+    )
     return broadest_first[:_FIT_IN_ONE_TABLE]
 
 

@@ -26,7 +26,7 @@ def _record(row: Row) -> dict[str, Any]:
     submission, timing = row.latest.submission, row.latest.timing
     low, high = row.interval or (None, None)
     return {
-        "rank": row.rank,
+        "rank": row.rank or None,
         "name": submission.name,
         "authors": submission.authors,
         "framework": submission.framework,
@@ -44,25 +44,27 @@ def _record(row: Row) -> dict[str, Any]:
         "scored_at": row.latest.created.isoformat(),
         "sha256": submission.sha256,
         "result_ids": [result.id for result in row.results],
+        "owner": submission.owner,
+        "speed_up": row.speed_up and row.speed_up.factor,
+    }
+
+
+def _with_metrics(row: Row) -> dict[str, Any]:
+    return _record(row) | {
+        "metrics": {key: value.mean for key, value in row.values.items()},
+        "metrics_sd": {key: v.sd for key, v in row.values.items() if v.sd is not None},
     }
 
 
 def as_json(board: Board) -> str:
     """Everything on the board, unrounded."""
-    entries = [
-        _record(row)
-        | {
-            "metrics": {key: value.mean for key, value in row.values.items()},
-            "metrics_sd": {key: v.sd for key, v in row.values.items() if v.sd is not None},
-        }
-        for row in board.rows
-    ]
     document = {
         "format_version": _FORMAT_VERSION,
         **_identity(board),
         "primary": board.primary_key,
         "metrics": [spec.model_dump() for spec in board.specs.values()],
-        "entries": entries,
+        "entries": [_with_metrics(row) for row in board.rows],
+        "solvers": [_with_metrics(row) for row in board.solvers],
         "references": [reference.model_dump() for reference in board.references],
         "published": [figures.model_dump() for figures in board.task.published],
     }
@@ -70,17 +72,18 @@ def as_json(board: Board) -> str:
 
 
 def as_csv(board: Board) -> str:
-    """One line for each entry, unrounded. Each line names its data."""
-    present = {key for row in board.rows for key in row.values}
+    """One line for each entry, unrounded. Each line names its data. A solver has no rank."""
+    rows = board.every_row
+    present = {key for row in rows for key in row.values}
     every = (f"{split}/{key}" for split in board.splits for key in board.specs)
     keys = [key for key in every if key in present]
-    with_sd = keys if any(len(row.results) > 1 for row in board.rows) else []
+    with_sd = keys if any(len(row.results) > 1 for row in rows) else []
     records = [
         _record(row)
         | _identity(board)
         | {key: row.values[key].mean if key in row.values else None for key in keys}
         | {f"{key} sd": row.values[key].sd if key in row.values else None for key in with_sd}
-        for row in board.rows
+        for row in rows
     ]
     out = io.StringIO()
     # Quotes keep a name in one cell where the spreadsheet splits at semicolons.
@@ -111,14 +114,17 @@ def _table(board: Board, escape: Callable[[str], str]) -> list[list[str]]:
     table = [
         ["Rank", "Entry", titles[0], "95% interval", *titles[1:], "Parameters", "Data", "Notes"]
     ]
-    for row in board.rows:
+    for row in board.every_row:
         scores = [formats.value(row.values.get(f"test/{s.key}"), s.precision) for s in specs]
         submission = row.latest.submission
         notes = ["tied with the leader"] if row.tied else []
+        if submission.reference:
+            notes.append("reference solver, not ranked")
+        owner = f" ({submission.owner})" if submission.owner else ""
         table.append(
             [
-                str(row.rank),
-                submission.name,
+                str(row.rank or ""),
+                submission.name + owner,
                 scores[0],
                 formats.interval(row.interval, board.primary.precision),
                 *scores[1:],

@@ -11,6 +11,7 @@ DIRECTIONS = {
     "lower": "lower is better",
     "higher": "higher is better",
     "zero": "nearer zero is better",
+    "one": "nearer one is better",
 }
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -40,6 +41,11 @@ def _scaled(value: float, step: int, suffixes: tuple[str, ...]) -> str:
 def count(value: float) -> str:
     """A large count, such as 1.25 M."""
     return _scaled(value, 1000, ("", "k", "M", "G", "T"))
+
+
+def factor(value: float) -> str:
+    """A ratio, such as 41.9 or 1,250 with a times sign. `factor` in format.js mirrors it."""
+    return number(float(f"{value:.3g}"), 3) + "\N{MULTIPLICATION SIGN}"
 
 
 def size(value: float) -> str:
@@ -74,7 +80,9 @@ def interval(ends: tuple[float, float] | None, digits: int) -> str:
 
 def hardware(machine: Hardware) -> str:
     """Every field of the record, so that equal text means like hardware."""
-    device = "" if machine.device == "cpu" else f"{machine.accelerator or machine.device} with "
+    precision = f" in {machine.precision}" if machine.precision else ""
+    accelerator = f"{machine.accelerator or machine.device}{precision} with "
+    device = "" if machine.device == "cpu" else accelerator
     return (
         f"{device}{machine.processor}, {machine.threads} of {machine.cores} "
         f"{'core' if machine.cores == 1 else 'cores'}, {machine.system}"

@@ -1,10 +1,20 @@
 """The HTML pages. Templates escape everything that they are given."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import cache
+from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import (
+    ChoiceLoader,
+    Environment,
+    FileSystemLoader,
+    PackageLoader,
+    PrefixLoader,
+    StrictUndefined,
+)
 from markupsafe import Markup
 
 from . import formats, text
@@ -18,6 +28,18 @@ _KINDS = {
 }
 
 
+@dataclass(frozen=True)
+class Host:
+    """How a server that shows the site changes its pages.
+
+    A template in the folder `templates` replaces the site's of the same name, and can extend it
+    as `site/NAME`. `context` holds JSON values, which every template gets as `host`.
+    """
+
+    templates: Path | None = None
+    context: Mapping[str, Any] = field(default_factory=dict)
+
+
 def _printable(value: object) -> object:
     return text.printable(value) if type(value) is str else value
 
@@ -27,9 +49,11 @@ def _moment(when: datetime) -> str:
 
 
 @cache
-def _environment() -> Environment:
+def _environment(templates: Path | None) -> Environment:
+    own = PackageLoader("emubench_leaderboard")
+    hosts = [FileSystemLoader(templates)] if templates else []
     environment = Environment(
-        loader=PackageLoader("emubench_leaderboard"),
+        loader=ChoiceLoader([*hosts, own, PrefixLoader({"site": own})]),
         autoescape=True,
         undefined=StrictUndefined,
         finalize=_printable,
@@ -42,6 +66,7 @@ def _environment() -> Environment:
         number=formats.number,
         quoted=formats.quoted,
         amount=formats.count,
+        factor=formats.factor,
         size=formats.size,
         seconds=formats.seconds,
         unit=formats.unit,
@@ -54,6 +79,14 @@ def _environment() -> Environment:
     return environment
 
 
-def render(template: str, **context: Any) -> str:
-    """A page from its template."""
-    return _environment().get_template(template).render(context)
+def render(template: str, host: Host | None = None, **context: Any) -> str:
+    """A page from its template.
+
+    Args:
+        template: The name of one of the site's templates, or of the host's.
+        host: A server's changes to the pages.
+        **context: The template's variables. `base.html` needs `root`, the path from the page to
+            the site's top, and `edition`.
+    """
+    host = host or Host()
+    return _environment(host.templates).get_template(template).render(context, host=host.context)

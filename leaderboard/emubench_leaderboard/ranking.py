@@ -1,6 +1,5 @@
 """From results to boards: which results stand, how seeds combine, and in what order."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,16 +8,12 @@ from statistics import fmean, stdev
 from typing import NamedTuple, TypeAlias
 
 from emubench import statistics
-from emubench.result import DataInfo, MetricSpec, Reference, Result, SubmissionInfo, TaskInfo
+from emubench.result import DataInfo, MetricSpec, Reference, Result, TaskInfo, Timing
 
+from .marks import Mark, marks_of
 from .text import slug
 
-_Entry: TypeAlias = tuple[str, tuple[str, ...]]
-
-# Random wirings and forests change size with the seed, by up to 10% either side of a budget.
-_SIZE_RATIO_BETWEEN_SEEDS = 1.25
-# A number that stands alone, as in "stopped at epoch 12", and not in "width=64" or "ssp585".
-_FREE_NUMBER = re.compile(r"(?<!\S)-?\d[\d.,]*(e[-+]?\d+)?|(?<=\bseed=)\d+")
+_Entry: TypeAlias = tuple[str, str, tuple[str, ...]]
 
 
 class Value(NamedTuple):
@@ -29,16 +24,16 @@ class Value(NamedTuple):
     loss: float
 
 
-class Mark(NamedTuple):
-    """Something that a reader should know before trusting a row."""
+class SpeedUp(NamedTuple):
+    """How many times as many samples a second an entry gets through as the solver does."""
 
-    label: str
-    meaning: str
+    factor: float
+    solver: str
 
 
 @dataclass
 class Row:
-    """An entry on a board: a name and its authors."""
+    """An entry on a board: an owner, a name and its authors."""
 
     results: list[Result]
     """The standing result of each seed, oldest first."""
@@ -46,9 +41,11 @@ class Row:
     """All of the entry's scorings, oldest first."""
     values: dict[str, Value]
     rank: int = 0
+    """0 for a solver."""
     interval: tuple[float, float] | None = None
     tied: bool | None = None
     """Whether it cannot be told from the leader; None for the leader, and if unknown."""
+    speed_up: SpeedUp | None = None
 
     @property
     def latest(self) -> Result:
@@ -58,7 +55,8 @@ class Row:
     @cached_property
     def slug(self) -> str:
         """The name of the entry's files."""
-        return slug(self.latest.submission.name, *_entry(self.latest))
+        owner, name, authors = self.latest.submission.entry
+        return slug(name, name, authors, owner) if owner else slug(name, name, authors)
 
     @property
     def splits(self) -> list[str]:
@@ -74,27 +72,10 @@ class Row:
         """How often the entry met test data, whatever became of the result."""
         return sum(map(_saw_test_data, self.history))
 
-    @property
+    @cached_property
     def marks(self) -> list[Mark]:
-        """The cautions that go wherever the row goes."""
-        marks = []
-        if self.latest.submission.predictions_only:
-            marks.append(
-                Mark("predictions only", "A file of predictions was scored; no model ran.")
-            )
-        if any(result.isolation == "none" for result in self.results):
-            marks.append(Mark("not isolated", "The model could have read the targets."))
-        if missing := sorted({split for result in self.results for split in result.not_run}):
-            marks.append(Mark("OOD not run", f"Not scored on {', '.join(missing)}."))
-        if warnings := dict.fromkeys(w for result in self.results for w in result.warnings):
-            label = "1 warning" if len(warnings) == 1 else f"{len(warnings)} warnings"
-            marks.append(Mark(label, "\n".join(warnings)))
-        here = [r for r in self.history if r.board == self.latest.board and r.withdrawn is None]
-        if [r for r in here if r.official][-1].status == "failed":
-            marks.append(
-                Mark("rescoring failed", "The latest scoring failed; an earlier one stands.")
-            )
-        return marks
+        """The labels that go wherever the row goes."""
+        return list(marks_of(self.results, self.history))
 
 
 @dataclass
@@ -107,6 +88,14 @@ class Board:
     references: list[Reference]
     hidden_targets: bool
     rows: list[Row]
+    """The entries that compete, best first. Empty if only a solver was scored."""
+    solvers: list[Row]
+    """The code that made the targets. It is shown for its speed, and has no rank."""
+
+    @property
+    def every_row(self) -> list[Row]:
+        """The ranked rows, then the solvers."""
+        return [*self.rows, *self.solvers]
 
     @property
     def primary_key(self) -> str:
@@ -116,7 +105,7 @@ class Board:
     @cached_property
     def specs(self) -> dict[str, MetricSpec]:
         """The metrics to show, primary first, including any that the task does not describe."""
-        return _specs(self.task, (key for row in self.rows for key in row.values))
+        return _specs(self.task, (key for row in self.every_row for key in row.values))
 
     @property
     def primary(self) -> MetricSpec:
@@ -126,7 +115,7 @@ class Board:
     @cached_property
     def splits(self) -> list[str]:
         """The splits on which any row has scores, test first."""
-        return _splits(self.task, {key for row in self.rows for key in row.values})
+        return _splits(self.task, {key for row in self.every_row for key in row.values})
 
 
 def stands(result: Result) -> bool:
@@ -135,12 +124,16 @@ def stands(result: Result) -> bool:
 
 
 def rank(results: Iterable[Result]) -> list[Board]:
-    """One board for each task version and data fingerprint that has a result to rank."""
+    """One board for each task version and data fingerprint that has a result to rank.
+
+    Args:
+        results: Scorings of any tasks, in any order. Failed and withdrawn ones count as history.
+    """
     ordered = sorted(results, key=lambda result: (result.created.timestamp(), result.id))
     by_board, by_entry = defaultdict(list), defaultdict(list)
     for result in ordered:
         by_board[result.board].append(result)
-        by_entry[_entry(result)].append(result)
+        by_entry[result.submission.entry].append(result)
     boards = [_board(group, by_entry) for group in by_board.values() if any(map(stands, group))]
     return sorted(boards, key=lambda board: (board.task.id, -board.task.version, board.slug))
 
@@ -149,12 +142,15 @@ def _board(results: list[Result], by_entry: dict[_Entry, list[Result]]) -> Board
     ranking = [result for result in results if stands(result)]
     newest = ranking[-1]
     specs = {spec.key: spec for spec in newest.task.metrics}
-    rows = []
-    for entry in dict.fromkeys(map(_entry, ranking)):
+    rows: list[Row] = []
+    solvers: list[Row] = []
+    for entry in dict.fromkeys(result.submission.entry for result in ranking):
         history = [result for result in by_entry[entry] if _may_share_data(result, newest)]
         standing = _standing([r for r in history if stands(r) and r.board == newest.board])
-        rows.append(Row(standing, history, _values(standing, specs)))
+        group = solvers if standing[-1].submission.reference else rows
+        group.append(Row(standing, history, _values(standing, specs)))
     _place(rows, f"test/{newest.task.primary}")
+    _time_against(rows, solvers)
     return Board(
         slug=slug(f"{newest.task.id} {newest.data.kind}", *newest.board),
         task=newest.task,
@@ -162,6 +158,7 @@ def _board(results: list[Result], by_entry: dict[_Entry, list[Result]]) -> Board
         references=next((r.references for r in reversed(ranking) if r.references), []),
         hidden_targets=any(result.task.hidden_targets for result in results),
         rows=rows,
+        solvers=solvers,
     )
 
 
@@ -176,8 +173,29 @@ def _place(rows: list[Row], primary: str) -> None:
         row.interval = statistics.mean_interval(row.results)
 
 
-def _entry(result: Result) -> _Entry:
-    return result.submission.name, tuple(sorted(result.submission.authors))
+def _time_against(rows: list[Row], solvers: list[Row]) -> None:
+    """Give each row its speed-up over the newest timing of a solver that compares with its own."""
+    runs = [
+        result
+        for solver in solvers
+        for result in solver.history
+        if stands(result) and result.board == solver.latest.board and result.submission.reference
+    ]
+    runs.sort(key=lambda result: result.created)
+    paces = {
+        _conditions(run.timing): (run.timing.samples_per_second, run.submission.name)
+        for run in runs
+        if run.timing and run.timing.samples_per_second > 0
+    }
+    for row in rows:
+        timing = row.latest.timing
+        if timing and _conditions(timing) in paces:
+            speed, name = paces[_conditions(timing)]
+            row.speed_up = SpeedUp(timing.samples_per_second / speed, name)
+
+
+def _conditions(timing: Timing) -> object:
+    return timing.hardware, timing.batch_size
 
 
 def _may_share_data(a: Result, b: Result) -> bool:
@@ -193,22 +211,16 @@ def _saw_test_data(result: Result) -> bool:
 
 
 def _standing(ranking: list[Result]) -> list[Result]:
-    """The newest result of each seed, if it is of the same model as the newest of all."""
+    """The newest result, and the newest of each other seed if it is of the same model."""
+    *earlier, latest = ranking
     newest = {result.submission.seed: result for result in ranking}
-    return [
+    seeds = [
         result
-        for result in ranking
+        for result in earlier
         if result is newest[result.submission.seed]
-        and _same_model(result.submission, ranking[-1].submission)
+        and result.submission.same_model(latest.submission)
     ]
-
-
-def _same_model(a: SubmissionInfo, b: SubmissionInfo) -> bool:
-    """Weights differ between seeds, so hashes cannot tell. So may a description's numbers."""
-    words = {_FREE_NUMBER.sub("0", model.description) for model in (a, b)}
-    small, large = sorted([a.parameters or 0, b.parameters or 0])
-    like_size = large <= small * _SIZE_RATIO_BETWEEN_SEEDS
-    return a.framework == b.framework and len(words) == 1 and like_size
+    return [*seeds, latest]
 
 
 def _values(results: list[Result], specs: dict[str, MetricSpec]) -> dict[str, Value]:

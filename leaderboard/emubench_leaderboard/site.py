@@ -3,6 +3,7 @@
 import hashlib
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import TypeAlias
@@ -11,12 +12,13 @@ import emubench
 from emubench.errors import EmubenchError
 from emubench.result import Result
 
-from . import columns, downloads, figures
-from .board_data import board_data, standings
+from . import about, columns, downloads, figures
+from .board_data import board_data, comparison_data, standings
+from .cards import described
 from .output import File, Provisional, write_site
-from .pages import render
+from .pages import Host, render
 from .ranking import Board, rank, stands
-from .sources import Sources
+from .sources import Results, Sources
 from .text import digest, one_line, script_json
 
 Files: TypeAlias = Iterator[tuple[str, File]]
@@ -32,93 +34,136 @@ def build_site(
 ) -> Path:
     """Write the leaderboard into the folder `out`, and return the path of its first page.
 
-    Results come from `store` and from `exports` (export files, or folders of them); with
-    neither, from the default store. Only files whose content is out of date are written. Files
-    of earlier builds that are no longer needed are removed, and no other file is touched.
+    Only files whose content is out of date are written. Files of earlier builds that are no
+    longer needed are removed, and no other file is touched.
 
-    Raises `UsageError` if `out` cannot be written, or a file of someone else's is in the way.
+    Args:
+        out: The site's folder, which is made if need be.
+        store: Results in MLflow. With neither this nor `exports`, the default store is read.
+        exports: Export files, or folders of them.
+
+    Raises:
+        UsageError: If an export cannot be read, `out` cannot be written, or a file of someone
+            else's is in the way.
     """
     named = [exports] if isinstance(exports, str | os.PathLike) else exports
     paths = [Path(path).expanduser() for path in named]
     if store is None and not paths:
         store = emubench.ResultStore()
     folder = Path(out).expanduser().resolve()
-    write_site(folder, dict(_site_files(Sources(store, paths))))
+    write_site(folder, site_files(Sources(store, paths)))
     return folder / "index.html"
 
 
-@cache
-def _edition() -> str:
-    """A hash of this package, since a change to it may change any file."""
-    content = hashlib.sha256(emubench.__version__.encode())
-    for pattern in ("*.py", "templates/*", "assets/*"):
-        for path in sorted(_PACKAGE.glob(pattern)):
-            content.update(path.read_bytes())
-    return content.hexdigest()[:12]
+def site_files(sources: Results, host: Host | None = None) -> dict[str, File]:
+    """Every file of the site by its path, unmade. A page comes after what it links to.
 
-
-def _page(key: str, template: str, root: str, **context: object) -> File:
-    return File(key, partial(render, template, root=root, edition=_edition(), **context))
-
-
-def _site_files(sources: Sources) -> Files:
-    """In the order of writing: a page comes after what it links to."""
-    results = sources.results
+    Args:
+        sources: The results and their details.
+        host: A server's changes to the pages.
+    """
+    host, results = host or Host(), sources.results
     hashes = {r.id: hashlib.sha256(r.model_dump_json().encode()).hexdigest() for r in results}
-    boards = rank(results)
-    for path in sorted((_PACKAGE / "assets").iterdir()):
-        yield f"assets/{path.name}", File(_edition(), path.read_bytes)
-    for board in boards:
-        for name, file in _board_files(board, sources, hashes):
-            yield f"boards/{board.slug}/{name}", file
-
-    key = digest(_edition(), sorted(hashes.values()))
-    unranked = [result for result in results if not stands(result) and result.withdrawn is None]
-    unranked.sort(key=lambda result: (-result.created.timestamp(), result.id))
-    if unranked:
-        yield "unranked.html", _page(key, "unranked.html", "", results=unranked)
-    yield "index.html", _page(key, "overview.html", "", boards=boards, unranked=len(unranked))
+    look = digest(edition(), host.templates and _hash_of(host.templates), dict(host.context))
+    boards = [replace(board, task=described(board.task)) for board in rank(results)]
+    return dict(_Site(sources, host, look, hashes, boards).files())
 
 
-def _board_files(board: Board, sources: Sources, hashes: dict[str, str]) -> Files:
-    shared = digest(
-        _edition(),
-        board.task.model_dump_json(),
-        board.hidden_targets,
-        [reference.model_dump_json() for reference in board.references],
-    )
-    row_keys = []
-    for row in board.rows:
-        row_keys.append(digest(shared, [hashes[result.id] for result in row.history]))
-        if not board.hidden_targets:
-            drawn = digest(_edition(), row.latest.id, sources.origin(row.latest))
-            yield f"figures/{row.slug}.js", File(drawn, partial(_figures, row.latest, sources))
-        page = _page(row_keys[-1], "entry.html", "../../../", board=board, row=row)
-        yield f"entries/{row.slug}.html", page
+@cache
+def edition() -> str:
+    """A hash of this package, since a change to it may change any file."""
+    return digest(emubench.__version__, _hash_of(_PACKAGE))
 
-    key = digest(row_keys)
+
+@cache
+def _hash_of(folder: Path) -> str:
+    content = hashlib.sha256()
+    for path in sorted(folder.rglob("*")):
+        if path.is_file() and "__pycache__" not in path.relative_to(folder).parts:
+            content.update(path.read_bytes())
+    return content.hexdigest()
+
+
+@dataclass(frozen=True)
+class _Site:
+    sources: Results
+    host: Host
+    look: str
+    """A hash of all that shapes the pages, besides the results."""
+    hashes: dict[str, str]
+    """A hash of each result, by its id."""
+    boards: list[Board]
+
+    def files(self) -> Files:
+        for path in sorted((_PACKAGE / "assets").iterdir()):
+            yield f"assets/{path.name}", File(edition(), path.read_bytes)
+        for board in self.boards:
+            for name, file in self._board_files(board):
+                yield f"boards/{board.slug}/{name}", file
+
+        key = digest(self.look, sorted(self.hashes.values()))
+        unranked = [r for r in self.sources.results if not stands(r) and r.withdrawn is None]
+        unranked.sort(key=lambda result: (-result.created.timestamp(), result.id))
+        if unranked:
+            yield "unranked.html", self._page(key, "unranked.html", "", results=unranked)
+        overview = self._page(key, "overview.html", "", boards=self.boards, unranked=len(unranked))
+        yield "index.html", overview
+
+    def _page(self, key: str, template: str, root: str, **context: object) -> File:
+        make = partial(render, template, self.host, root=root, edition=edition(), **context)
+        return File(key, make)
+
+    def _board_files(self, board: Board) -> Files:
+        shared = digest(
+            self.look,
+            board.task.model_dump_json(),
+            board.hidden_targets,
+            [reference.model_dump_json() for reference in board.references],
+        )
+        row_keys = []
+        for row in board.every_row:
+            history = [self.hashes[result.id] for result in row.history]
+            row_keys.append(digest(shared, history, row.speed_up))
+            if not board.hidden_targets:
+                drawn = digest(edition(), row.latest.id, self.sources.origin(row.latest))
+                make = partial(_figures, row.latest, self.sources)
+                yield f"figures/{row.slug}.js", File(drawn, make)
+            page = self._page(row_keys[-1], "entry.html", "../../../", board=board, row=row)
+            yield f"entries/{row.slug}.html", page
+
+        key = digest(row_keys)
+        yield from _downloads(board, key)
+        yield "standings.js", File(key, lambda: _script("standings", standings(board)))
+        yield "comparison.js", File(key, lambda: _script("comparison", comparison_data(board)))
+        yield "compare.html", self._page(key, "compare.html", "../../", board=board, stamp=key)
+        other = about.other_board(board, self.boards)
+        page = self._page(
+            digest(key, other and (other.slug, other.task.title)),
+            "board.html",
+            "../../",
+            board=board,
+            other=other,
+            about=about.describe(board),
+            data=partial(board_data, board),
+            published=columns.published(board),
+            credits=list(dict.fromkeys((each.source, each.note) for each in board.task.published)),
+            downloads=downloads.FORMATS,
+        )
+        yield "index.html", page
+
+
+def _downloads(board: Board, key: str) -> Files:
     saved = {
         f"{board.slug}.{suffix}": cache(partial(write, board))
         for suffix, (_, write) in downloads.FORMATS.items()
     }
+
+    def as_script() -> str:
+        return _script("downloads", {name: content() for name, content in saved.items()})
+
     for name, content in saved.items():
         yield name, File(key, content)
-    yield (
-        "downloads.js",
-        File(key, lambda: _script("downloads", {n: c() for n, c in saved.items()})),
-    )
-    yield "standings.js", File(key, lambda: _script("standings", standings(board)))
-    page = _page(
-        key,
-        "board.html",
-        "../../",
-        board=board,
-        data=partial(board_data, board),
-        published=columns.published(board),
-        credits=list(dict.fromkeys((each.source, each.note) for each in board.task.published)),
-        downloads=downloads.FORMATS,
-    )
-    yield "index.html", page
+    yield "downloads.js", File(key, as_script)
 
 
 def _script(name: str, value: object) -> str:
@@ -126,7 +171,7 @@ def _script(name: str, value: object) -> str:
     return f"emubench.{name} = {script_json(value)};\n"
 
 
-def _figures(result: Result, sources: Sources) -> str:
+def _figures(result: Result, sources: Results) -> str:
     try:
         return _script("figures", figures.describe(result.task, sources.details(result)))
     except (EmubenchError, LookupError, ValueError) as error:

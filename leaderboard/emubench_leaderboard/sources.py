@@ -2,13 +2,27 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import emubench
 from emubench.arrays import Arrays
 from emubench.result import Result
 
 Details: TypeAlias = Mapping[str, Arrays]
+
+
+class Results(Protocol):
+    """What a site is made from."""
+
+    @property
+    def results(self) -> list[Result]:
+        """Every scoring to show, once."""
+
+    def origin(self, result: Result) -> str:
+        """Any text that changes whenever `details` would."""
+
+    def details(self, result: Result) -> Details:
+        """The arrays behind the result's figures, by split; empty if there are none."""
 
 
 class Sources:

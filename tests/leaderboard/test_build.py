@@ -51,7 +51,7 @@ def inodes(out):
 def test_every_link_leads_to_a_file_of_the_site(build, out):
     assert build(*crowd(3), result("broken", None), details=map_details()) == out / "index.html"
     pages = list(out.rglob("*.html"))
-    assert len(pages) == 6
+    assert len(pages) == 7
     for page in pages:
         for link in re.findall(r'(?:href|src)="([^"#?]+)', page.read_text(encoding="utf-8")):
             assert (page.parent / link).is_file(), (page, link)

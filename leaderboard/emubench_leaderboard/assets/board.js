@@ -2,11 +2,12 @@
 "use strict";
 
 (() => {
-  const { html, byId, format, charts } = emubench;
+  const { html, byId, format, charts, scores } = emubench;
   const data = JSON.parse(byId("board-data").textContent);
   const form = byId("controls");
   const controls = form.elements;
-  const metrics = new Map(data.metrics.map((metric, index) => [metric.key, { index, metric }]));
+  const metrics = new Map(data.metrics.map((metric) => [metric.key, metric]));
+  const valueOf = scores.reader(data.metrics);
   const primary = data.metrics[0];
   const names = new Intl.Collator("en", { numeric: true });
   const folded = (text) => text.normalize("NFKD").replace(/\p{M}/gu, "").toLowerCase();
@@ -76,16 +77,6 @@
     history.replaceState(null, "", address);
   }
 
-  const loss = (mean, { direction }) =>
-    ({ lower: mean, higher: -mean, zero: Math.abs(mean) })[direction];
-
-  function valueOf(row, metric, split) {
-    const stored = row.values[split][metrics.get(metric.key).index];
-    if (stored == null) return null;
-    if (!Array.isArray(stored)) return { mean: stored, loss: loss(stored, metric) };
-    return { mean: stored[0], sd: stored[1], loss: stored[2] };
-  }
-
   function sorted(rows, keyOf, reversed) {
     const keyed = rows.map((row) => [keyOf(row), row]);
     const known = keyed.filter(([key]) => key != null);
@@ -108,7 +99,7 @@
 
   function currentView() {
     const [split, hardware] = [controls.split.value, controls.hardware.value];
-    const { metric } = metrics.get(controls.metric.value);
+    const metric = metrics.get(controls.metric.value);
     const value = (row, which) => valueOf(row, which, split);
     const lossOf = (row) => value(row, metric)?.loss;
 
@@ -123,7 +114,7 @@
 
     const keys = [primary.key, ...groups.get(controls.columns.value)];
     if (!keys.includes(metric.key)) keys.splice(1, 0, metric.key);
-    const columns = [...new Set(keys)].map((key) => metrics.get(key).metric);
+    const columns = [...new Set(keys)].map((key) => metrics.get(key));
     const matches = matching(standing);
     const largestFirst = order.sort ? order.sort === ":speed" : metric.direction === "higher";
     return {
@@ -143,7 +134,9 @@
       references: (which) =>
         data.references.flatMap((reference) => {
           const score = reference.metrics[`${split}/${which.key}`];
-          return score == null ? [] : [{ ...reference, value: score, loss: loss(score, which) }];
+          return score == null
+            ? []
+            : [{ ...reference, value: score, loss: scores.loss(score, which) }];
         }),
     };
   }
@@ -160,39 +153,39 @@
 
   function costPlot(view, name, eligible, note) {
     const [cost, { metric }] = [COSTS[name], view];
-    const height = (value) =>
-      metric.direction === "zero" ? value.loss : (value.mean ?? value.value);
-    const points = view.matches
-      .filter((row) => row[name] != null && eligible(row) && view.value(row, metric))
-      .map((row) => {
-        const value = view.value(row, metric);
-        return {
-          name: row.name,
-          href: row.href,
-          x: row[name],
-          y: height(value),
-          loss: value.loss,
-          cost: name === "speed" ? -row[name] : row[name],
-          // The solver behind the targets has no error and no parameters, and would be the whole front.
-          aside: name !== "speed" && row.parameters === 0 && value.loss === 0,
-          interval: view.official && metric.direction !== "zero" ? row.interval : null,
-          tip: () => [
-            `${metric.title}: ${format.number(value.mean, metric.precision)} ${metric.unit}`,
-            `${cost.label}: ${cost.format(row[name])}`,
-          ],
-        };
-      });
-    const left = view.matches.length - points.length;
+    const byDistance = scores.byDistance(metric);
+    const height = (value) => (byDistance ? value.loss : (value.mean ?? value.value));
+    const fits = (row) => row[name] != null && eligible(row) && view.value(row, metric);
+    const entries = view.matches.filter(fits);
+    const solvers = name === "speed" ? data.solvers.filter(fits) : [];
+    const points = [...entries, ...solvers].map((row) => {
+      const value = view.value(row, metric);
+      return {
+        name: row.name,
+        href: row.href,
+        x: row[name],
+        y: height(value),
+        loss: value.loss,
+        cost: name === "speed" ? -row[name] : row[name],
+        solver: solvers.includes(row),
+        // An entry with no error and no parameters would be the whole front.
+        aside: name !== "speed" && row.parameters === 0 && value.loss === 0,
+        interval: view.official && !byDistance ? row.interval : null,
+        tip: () => [
+          `${metric.title}: ${format.number(value.mean, metric.precision)} ${metric.unit}`,
+          `${cost.label}: ${cost.format(row[name])}`,
+        ],
+      };
+    });
+    const left = view.matches.length - entries.length;
     const omitted =
       left &&
       `${left === 1 ? "One entry lacks" : `${format.number(left)} entries lack`} ${cost.lack}, or this score.`;
-    const title = format.label(
-      metric.direction === "zero" ? `|${metric.title}|` : metric.title,
-      metric.unit,
-    );
+    const distance = metric.direction === "one" ? `|${metric.title} − 1|` : `|${metric.title}|`;
+    const title = format.label(byDistance ? distance : metric.title, metric.unit);
     return (width) => {
       if (!view.matches.length) return [charts.nothing("No entry matches.")];
-      if (!points.length) return [charts.nothing(`No entry here has ${cost.lack}.`)];
+      if (!entries.length) return [charts.nothing(`No entry here has ${cost.lack}.`)];
       const plot = emubench.pareto.draw(width, {
         points,
         references: view.references(metric).map((r) => ({ name: r.name, value: height(r) })),
@@ -242,7 +235,7 @@
     byId("status").textContent =
       `${count} ${all === 1 ? "entry" : "entries"}, ` +
       `ranked by ${view.metric.title} on the ${view.split} split of ${data.kind} data`;
-    byId("nothing").hidden = shown > 0;
+    byId("nothing").hidden = shown > 0 || all === 0;
     writeAddress();
     showPlots(view);
   }
@@ -284,6 +277,8 @@
     });
   }
   emubench.copies(byId("copy-link"), () => location.href);
+  if (byId("copy-command"))
+    emubench.copies(byId("copy-command"), () => byId("command").textContent);
   readAddress();
   update();
 })();

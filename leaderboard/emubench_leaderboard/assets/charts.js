@@ -158,7 +158,7 @@ emubench.charts = (() => {
       });
       return button;
     });
-    return [chart, html("div", { class: "legend" }, buttons)];
+    return [chart, items.length > 1 && html("div", { class: "legend" }, buttons)];
   }
 
   const tip = document.body.appendChild(html("div", { id: "tip", role: "tooltip", hidden: "" }));

@@ -26,7 +26,7 @@ emubench.colours = (() => {
     );
     const band = (value) =>
       Math.min(levels.length, Math.max(0, Math.floor((value - low) / step) + 1));
-    return { levels, rgb, of: (value) => rgb[band(value)] };
+    return { levels, rgb, band, of: (value) => rgb[band(value)] };
   }
 
   function sequential(low, high) {
@@ -44,6 +44,18 @@ emubench.colours = (() => {
     const step = charts.roundStep((limit || 1) / 9);
     const end = Math.ceil((limit || 1) / step) * step;
     return banded(scheme, -end, end, step);
+  }
+
+  // For a ratio that is best at 1. Where nothing lies far below that, the blue half is cut short.
+  function aboutOne(low, high) {
+    const step = charts.roundStep(Math.max(high - Math.min(low, 1), 0.1) / 16);
+    const below = Math.max(1, Math.ceil((1 - low) / step));
+    const above = Math.max(1, Math.ceil((high - 1) / step));
+    const scale = banded("diverging", -below * step, above * step, step);
+    const half = Math.max(below, above) + 0.5;
+    const rgb = scale.rgb.map((_, i) => blend("diverging", 0.5 + (i - below - 0.5) / (2 * half)));
+    const levels = scale.levels.map((level) => level + 1);
+    return { levels, rgb, of: (value) => rgb[scale.band(value - 1)] };
   }
 
   function bar({ levels, rgb }, label, words = format.tick) {
@@ -98,5 +110,5 @@ emubench.colours = (() => {
     return container;
   }
 
-  return { banded, sequential, diverging, bar };
+  return { banded, sequential, diverging, aboutOne, bar };
 })();

@@ -1,4 +1,4 @@
-// Numbers as text. `number`, `count` and `size` mirror formats.py.
+// Numbers as text. `number`, `factor`, `count` and `size` mirror formats.py.
 "use strict";
 
 emubench.format = (() => {
@@ -28,10 +28,16 @@ emubench.format = (() => {
   return {
     number,
     tick,
+    factor: (value) => `${number(Number(value.toPrecision(3)), 3)}×`,
     count: scaled(1000, ["", "k", "M", "G", "T"]),
     size: scaled(1024, ["B", "KiB", "MiB", "GiB", "TiB"]),
     label: (title, unit) => (unit ? `${title} (${unit})` : title),
     shorten: (text, length) => (text.length > length ? `${text.slice(0, length - 1)}…` : text),
-    directions: { lower: "low is best", higher: "high is best", zero: "0 is best" },
+    directions: {
+      lower: "low is best",
+      higher: "high is best",
+      zero: "0 is best",
+      one: "1 is best",
+    },
   };
 })();

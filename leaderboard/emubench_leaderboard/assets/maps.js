@@ -1,204 +1,155 @@
-// Maps of truth, prediction and error on the Equal Earth projection (Savric, Patterson and Jenny).
+// Figures that are made of maps: one entry's, and two entries' on one colour scale.
 "use strict";
 
 emubench.maps = (() => {
-  const { html, svg, format, charts, colours } = emubench;
-  const [A1, A2, A3, A4, M] = [1.340264, -0.081106, 0.000893, 0.003796, Math.sqrt(3) / 2];
-  const RADIAN = Math.PI / 180;
-  const northing = (t) => t * (A1 + A2 * t ** 2 + t ** 6 * (A3 + A4 * t ** 2));
-  const slope = (t) => A1 + 3 * A2 * t ** 2 + t ** 6 * (7 * A3 + 9 * A4 * t ** 2);
-
-  function project([lon, lat]) {
-    const t = Math.asin(M * Math.sin(lat * RADIAN));
-    return [(lon * RADIAN * Math.cos(t)) / (M * slope(t)), -northing(t)];
-  }
-
-  const [RIGHT, BOTTOM] = [project([180, 0])[0], project([0, -90])[1]];
-
-  // The parallel at a share of the map's height, and the longitude at the picture's right edge.
-  function parallel(share) {
-    const y = BOTTOM * (1 - 2 * share);
-    let t = y;
-    for (let step = 0; step < 8; step += 1) t -= (northing(t) - y) / slope(t);
-    const lat = Math.asin(Math.max(-1, Math.min(1, Math.sin(t) / M))) / RADIAN;
-    return { lat, edge: (RIGHT * M * slope(t)) / Math.cos(t) / RADIAN };
-  }
-
-  // Finds the nearest of `centres`, in any order, to a tenth of a degree; -1 outside the grid.
-  function locator(centres, limit) {
-    const apart = (a, b) => Math.abs(((((a - b) % 360) + 540) % 360) - 180);
-    const spacing = Math.max(0, ...centres.slice(1).map((c, i) => apart(c, centres[i])));
-    const nearest = Int32Array.from({ length: 20 * limit }, (_, tenth) => {
-      const distances = centres.map((centre) => apart(centre, (tenth + 0.5) / 10 - limit));
-      const least = Math.min(...distances);
-      return least <= (spacing || limit) * 0.8 ? distances.indexOf(least) : -1;
-    });
-    return (degrees) =>
-      nearest[Math.min(nearest.length - 1, Math.floor((degrees + limit) * 10))] ?? -1;
-  }
-
-  const bytes = (base64) => Uint8Array.from(atob(base64), (character) => character.charCodeAt(0));
-
-  function unpack({ low, step, codes }) {
-    const raw = bytes(codes);
-    return Float64Array.from({ length: raw.length / 2 }, (_, i) => {
-      const code = raw[2 * i] + 256 * raw[2 * i + 1];
-      return code === 65535 ? NaN : low + code * step;
-    });
-  }
-
-  const trace = (lines) => lines.map((points) => charts.path(points.map(project))).join("");
-  const meridian = (lon) => charts.multiples(-90, 90, 3).map((lat) => [lon, lat]);
-  const outlines = {
-    graticule: trace([
-      ...charts.multiples(-120, 120, 60).map(meridian),
-      ...charts.multiples(-60, 60, 30).map((lat) => [
-        [-180, lat],
-        [180, lat],
-      ]),
-    ]),
-    halo: trace(
-      emubench.coastlines.map((steps) => {
-        let [lon, lat] = [0, 0];
-        return Array.from({ length: steps.length / 2 }, (_, i) => [
-          (lon += steps[2 * i]) / 10,
-          (lat += steps[2 * i + 1]) / 10,
-        ]);
-      }),
-    ),
-    get coast() {
-      return this.halo;
-    },
-    outline: `${trace([[...meridian(-180), ...meridian(180).reverse()]])}Z`,
-  };
-
-  function globe(title, grid, readout) {
-    const picture = html("canvas", { role: "img", "aria-label": title });
-    picture.width = 1200;
-    picture.height = Math.round((picture.width * BOTTOM) / RIGHT);
-    const viewBox = [-RIGHT, -BOTTOM, 2 * RIGHT, 2 * BOTTOM].join(" ");
-    const overlay = svg(
-      "svg",
-      { viewBox, preserveAspectRatio: "none", "aria-hidden": "true" },
-      Object.entries(outlines).map(([kind, d]) => svg("path", { class: kind, d })),
-    );
-    const cellAt = (row, lon) => {
-      const column = Math.abs(lon) > 180 ? -1 : grid.column(lon);
-      return row < 0 || column < 0 ? -1 : row * grid.columns + column;
-    };
-    charts.tooltip(picture, (x, y) => {
-      const { lat, edge } = parallel(y / picture.clientHeight);
-      const cell = cellAt(grid.row(lat), edge * ((2 * x) / picture.clientWidth - 1));
-      return cell >= 0 && readout(cell);
-    });
-
-    // `colourOf(cell, x, y)` gives a pixel's red, green and blue, or nothing.
-    function paint(colourOf) {
-      const { width, height } = picture;
-      const image = new ImageData(width, height);
-      for (let y = 0; y < height; y += 1) {
-        const { lat, edge } = parallel((y + 0.5) / height);
-        const row = grid.row(lat);
-        for (let x = 0; x < width; x += 1) {
-          const cell = cellAt(row, edge * ((2 * x + 1) / width - 1));
-          const colour = cell >= 0 && colourOf(cell, x, y);
-          if (!colour) continue;
-          image.data.set(colour, 4 * (y * width + x));
-          image.data[4 * (y * width + x) + 3] = 255;
-        }
-      }
-      picture.getContext("2d").putImageData(image, 0, 0);
-    }
-    return {
-      node: html(
-        "div",
-        {},
-        html("h4", {}, title),
-        html("div", { class: "globe" }, picture, overlay),
-      ),
-      paint,
-    };
-  }
-
-  // A few extreme cells must not wash out the rest.
-  function bulk(field) {
-    const values = field.filter(Number.isFinite).sort();
-    return [0.01, 0.99].map((share) => values[Math.round(share * (values.length - 1))] ?? 0);
-  }
-
-  const degrees = (value, [plus, minus]) =>
-    `${Math.abs(value).toFixed(1)}°${value < 0 ? minus : plus}`;
+  const { html, format, charts, colours, globe, packing } = emubench;
   const HATCH = [
     [176, 181, 189],
     [205, 209, 214],
   ];
 
-  function draw({ name, unit, years, lat, lon, ...packed }) {
-    const grid = { row: locator(lat, 90), column: locator(lon, 180), columns: lon.length };
-    const [truth, error, bits] = [unpack(packed.truth), unpack(packed.error), bytes(packed.masked)];
-    const prediction = truth.map((value, cell) => value + error[cell]);
-    const insignificant = (cell) => (bits[cell >> 3] >> (7 - (cell & 7))) & 1;
-    const amount = (value) =>
-      Number.isNaN(value) ? "missing" : `${format.number(value, 4)} ${unit}`;
-    const readout = (cell) => [
-      `${degrees(lat[Math.floor(cell / lon.length)], "NS")}, ` +
-        degrees(((lon[cell % lon.length] + 540) % 360) - 180, "EW"),
-      `Truth: ${amount(truth[cell])}`,
-      `Prediction: ${amount(prediction[cell])}`,
-      `Error: ${amount(error[cell])}${insignificant(cell) ? " (not significant)" : ""}`,
-    ];
-
-    const scheme = /^mm/.test(unit) ? "moisture" : "diverging";
-    const [low, high] = bulk(truth);
-    const signed = Math.min(-low, high) > 0.1 * Math.max(-low, high);
-    const fieldColours = signed
-      ? colours.diverging(scheme, Math.max(-low, high))
-      : colours.sequential(low, high);
-    const errorColours = colours.diverging(scheme, Math.max(...bulk(error).map(Math.abs)));
-    const shade = (field, scale) => (cell) => !Number.isNaN(field[cell]) && scale.of(field[cell]);
-
-    const maps = ["Truth", "Prediction", "Prediction minus truth"].map((title) =>
-      globe(title, grid, readout),
-    );
-    maps[0].paint(shade(truth, fieldColours));
-    maps[1].paint(shade(prediction, fieldColours));
-    const mask = html("input", { type: "checkbox", checked: "" });
-    const shadeError = shade(error, errorColours);
-    const paintError = () =>
-      maps[2].paint((cell, x, y) =>
-        mask.checked && insignificant(cell) ? HATCH[Number((x + y) % 9 > 1)] : shadeError(cell),
-      );
-    mask.addEventListener("change", paintError);
-    paintError();
-
-    let [area, maskedArea] = [0, 0];
-    error.forEach((_, cell) => {
-      const weight = Math.cos(lat[Math.floor(cell / lon.length)] * RADIAN);
-      area += weight;
-      maskedArea += weight * insignificant(cell);
+  // The 1st and 99th percentiles of the fields: a few extreme cells must not wash out the rest.
+  function bulk(...fields) {
+    const ends = fields.flatMap((field) => {
+      const values = field.filter(Number.isFinite).sort();
+      return [0.01, 0.99].map((share) => values[Math.round(share * (values.length - 1))]);
     });
-    const words =
-      " Hatch differences that a t-test over the years cannot tell from zero " +
-      `(5% level): ${Math.round((100 * maskedArea) / area)}% of the area`;
+    return charts.extent(ends);
+  }
+
+  const scheme = (unit) => (/^mm/.test(unit) ? "moisture" : "diverging");
+  const aboutZero = (fields, unit) =>
+    colours.diverging(scheme(unit), Math.max(...bulk(...fields).map(Math.abs)));
+  const amount = (value, unit) =>
+    Number.isNaN(value) ? "not scored" : `${format.number(value, 4)} ${unit}`;
+  const shade = (field, scale) => (cell) => !Number.isNaN(field[cell]) && scale.of(field[cell]);
+  const across = (...content) => html("div", { class: "across" }, ...content);
+
+  function notes(grid, field, ...more) {
+    const blank = field.some(Number.isNaN) && "Blank cells have no value.";
+    return charts.caption([...more, grid.region, blank].filter(Boolean).join(" "));
+  }
+
+  function unpacked(figure) {
+    const [truth, error] = [figure.truth, figure.error].map(packing.field);
+    const insignificant = figure.masked ? packing.flags(figure.masked) : () => 0;
+    const readout = (cell) => [
+      `Truth: ${amount(truth[cell], figure.unit)}`,
+      `Prediction: ${amount(truth[cell] + error[cell], figure.unit)}`,
+      `Error: ${amount(error[cell], figure.unit)}${insignificant(cell) ? " (not significant)" : ""}`,
+    ];
+    return { truth, error, insignificant, readout, tested: Boolean(figure.masked) };
+  }
+
+  function hatchedPercent(grid, { error, insignificant }) {
+    let [area, hatched] = [0, 0];
+    error.forEach((value, cell) => {
+      if (Number.isNaN(value)) return;
+      area += grid.weight(cell);
+      hatched += grid.weight(cell) * insignificant(cell);
+    });
+    return `${Math.round((100 * hatched) / (area || 1))}%`;
+  }
+
+  // Maps of the errors of `sides`, and what goes under them.
+  function errorMaps(grid, sides, titles, unit) {
+    const scale = aboutZero(
+      sides.map((side) => side.error),
+      unit,
+    );
+    const maps = sides.map((side, i) => grid.map(titles[i], side.readout));
+    const mask = html("input", { type: "checkbox", checked: "" });
+    function paint() {
+      const hatching = mask.checked;
+      sides.forEach(({ error, insignificant }, i) => {
+        const plain = shade(error, scale);
+        maps[i].paint((cell, x, y) =>
+          hatching && insignificant(cell) ? HATCH[Number((x + y) % 9 > 1)] : plain(cell),
+        );
+      });
+    }
+    mask.addEventListener("change", paint);
+    paint();
+    const shares = sides.map((side) => hatchedPercent(grid, side)).join(" and ");
+    const words = ` Hatch errors that a t-test cannot tell from zero (5% level): ${shares} of the area`;
+    const under = [
+      colours.bar(scale, format.label("Error", unit)),
+      sides.every((side) => side.tested) && charts.caption(html("label", {}, mask, words)),
+      notes(grid, sides[0].error),
+    ];
+    return { nodes: maps.map((map) => map.node), under: under.filter(Boolean) };
+  }
+
+  function timeMean(figure) {
+    const { name, unit, years } = figure;
+    const [grid, side] = [globe.grid(figure), unpacked(figure)];
+    const [low, high] = bulk(side.truth);
+    const signed = Math.min(-low, high) > 0.1 * Math.max(-low, high);
+    const scale = signed ? aboutZero([side.truth], unit) : colours.sequential(low, high);
+    const prediction = side.truth.map((value, cell) => value + side.error[cell]);
+    const fields = Object.entries({ Truth: side.truth, Prediction: prediction }).map(
+      ([title, field]) => {
+        const map = grid.map(title, side.readout);
+        map.paint(shade(field, scale));
+        return map.node;
+      },
+    );
+    const errors = errorMaps(grid, [side], ["Prediction minus truth"], unit);
+    const label = years ? `Mean ${name}, ${years.join("–")}` : `Mean ${name}`;
     return html(
       "div",
       { class: "maps" },
-      maps[0].node,
-      maps[1].node,
-      html(
-        "div",
-        { class: "across" },
-        colours.bar(fieldColours, format.label(`Mean ${name}, ${years.join("–")}`, unit)),
-      ),
-      html(
-        "div",
-        { class: "across" },
-        maps[2].node,
-        colours.bar(errorColours, format.label("Error", unit)),
-        html("p", { class: "caption" }, html("label", {}, mask, words)),
-      ),
+      fields,
+      across(colours.bar(scale, format.label(label, unit))),
+      across(errors.nodes, errors.under),
     );
   }
 
-  return { draw };
+  function twoTimeMeans(figures, names) {
+    const errors = errorMaps(globe.grid(figures[0]), figures.map(unpacked), names, figures[0].unit);
+    return html("div", { class: "maps" }, errors.nodes, across(errors.under));
+  }
+
+  const SCALES = {
+    anomaly: aboutZero,
+    amount: (fields) => colours.sequential(...bulk(...fields)),
+    ratio: (fields) => colours.aboutOne(...bulk(...fields)),
+  };
+
+  // Panels on one colour scale, `columns` to a row.
+  function fields(figure) {
+    const { panels, unit, label, caption, columns } = figure;
+    const grid = globe.grid(figure);
+    const values = panels.map((panel) => packing.field(panel.field));
+    const scale = SCALES[figure.scale](values, unit);
+    const nodes = panels.map(({ title }, i) => {
+      const map = grid.map(title || label, (cell) => [
+        `${label}: ${amount(values[i][cell], unit)}`,
+      ]);
+      map.paint(shade(values[i], scale));
+      return panels.length > 1 ? map.node : across(map.node);
+    });
+    return html(
+      "div",
+      { class: columns === 3 ? "maps thirds" : "maps" },
+      nodes,
+      across(colours.bar(scale, format.label(label, unit)), notes(grid, values[0], caption)),
+    );
+  }
+
+  // A column for each entry, of the panels that are marked as `compared`.
+  function twoFields(figures, names) {
+    const [first, second] = figures.map(({ panels }, i) =>
+      panels
+        .filter((panel) => panel.compared)
+        .map((panel) => ({ ...panel, title: [names[i], panel.title].filter(Boolean).join(": ") })),
+    );
+    const panels = first.flatMap((panel, row) => [panel, second[row]]);
+    return fields({ ...figures[0], panels, columns: 2 });
+  }
+
+  return {
+    maps: { one: timeMean, two: twoTimeMeans },
+    fields: { one: fields, two: twoFields },
+  };
 })();

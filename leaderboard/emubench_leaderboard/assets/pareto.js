@@ -56,7 +56,7 @@ emubench.pareto = (() => {
   // Labels keep off `lines` where they can, and always off each other.
   function label({ root, box }, points, best, taken, lines) {
     // In a crowd, only the front is named, and its names may cover other points.
-    const others = crowded(points) ? [] : points.filter((point) => !best.has(point));
+    const others = points.filter((point) => (crowded(points) ? point.solver : !best.has(point)));
     const candidates = [...best, ...others];
     taken.push(...candidates.map((point) => around(point.px, point.py, 6, 6)));
     for (const point of candidates.slice(0, MOST_LABELS)) {
@@ -97,7 +97,8 @@ emubench.pareto = (() => {
     return { taken, levels };
   }
 
-  // A point has `name`, `href`, `x`, `y`, `cost`, `loss`, `tip` and perhaps `interval`.
+  // A point has `name`, `href`, `x`, `y`, `cost`, `loss`, `tip` and perhaps `interval`. One that is
+  // a `solver` or `aside` is not on the front.
   function draw(width, { points, references, x, y, title, moreIsCheaper, higherIsBetter }) {
     // A very wide interval is cut off, so that it does not squeeze the points together.
     const near = ({ y, interval }) => (interval ?? []).filter((end) => end > y / 2 && end < y * 2);
@@ -119,8 +120,8 @@ emubench.pareto = (() => {
       px: chart.x(point.x),
       py: chart.y(point.y),
     }));
-    const rivals = placed.filter((point) => !point.aside);
-    const ordered = front(rivals.length ? rivals : placed);
+    const rivals = placed.filter((point) => !point.aside && !point.solver);
+    const ordered = front(rivals.length ? rivals : placed.filter((point) => !point.solver));
     const best = new Set(ordered);
 
     const costly = moreIsCheaper ? box.left : box.right;
@@ -151,10 +152,10 @@ emubench.pareto = (() => {
     for (const point of [...placed.filter((point) => !best.has(point)), ...ordered]) {
       const strong = best.has(point);
       const dot = svg("circle", {
-        class: strong ? "dot best" : "dot",
+        class: strong ? "dot best" : point.solver ? "dot solver" : "dot",
         cx: point.px,
         cy: point.py,
-        r: strong ? 6 : crowded(placed) ? 2.5 : 4,
+        r: strong || point.solver ? 6 : crowded(placed) ? 2.5 : 4,
       });
       // The table links every entry, so the keyboard need stop only at the front.
       const link = svg(
@@ -174,6 +175,7 @@ emubench.pareto = (() => {
       ["dot", "best", "Pareto front"],
       ["dot", "", "Other entries"],
     ];
+    if (placed.some((point) => point.solver)) key.push(["dot", "solver", "Solver"]);
     if (whiskers.length) key.push(["whisker", "", "95% interval"]);
     return [root, charts.legend(key)];
   }

@@ -1,4 +1,5 @@
-// The plots that figures.py describes, apart from maps. Each takes a width and a description.
+// The plots that figures.py describes, apart from maps. Each takes a width and a description,
+// and perhaps another entry's description, whose values its axes and colours then span too.
 "use strict";
 
 emubench.plots = (() => {
@@ -20,14 +21,22 @@ emubench.plots = (() => {
     return node;
   }
 
-  function lineChart(width, { title, x, y, tall }, series) {
+  function lineChart(width, { title, x, y, tall, diagonal }, series, peers) {
+    const along = (axis) => [...series, ...peers].flatMap((one) => one[axis]);
+    const both = [...along("x"), ...along("y")];
     const chart = charts.frame({
       width,
       title,
       height: tall ? 380 : 290,
-      x: { ...x, values: series.flatMap((one) => one.x) },
-      y: { ...y, values: series.flatMap((one) => one.y) },
+      x: { ...x, values: diagonal ? both : along("x") },
+      y: { ...y, values: diagonal ? both : along("y") },
     });
+    if (diagonal) {
+      const end = charts.extent(both)[1];
+      chart.root.append(
+        charts.line("diagonal", chart.x(0), chart.y(0), chart.x(end), chart.y(end)),
+      );
+    }
     const all = series.flatMap((one) => {
       const known = one.x
         .map((value, i) => [value, one.y[i]])
@@ -56,14 +65,14 @@ emubench.plots = (() => {
     return chart.root;
   }
 
-  function barChart(width, { title, y }, groups) {
+  function barChart(width, { title, y }, groups, peers) {
     const values = groups.flatMap((group) => group.values);
     const chart = charts.frame({
       width,
       title,
       height: 290,
       x: {},
-      y: { ...y, zero: true, values },
+      y: { ...y, zero: true, values: [...values, ...peers.flatMap((group) => group.values)] },
     });
     const slots = values.length + groups.length * 0.6;
     let slot = 0.3;
@@ -99,8 +108,40 @@ emubench.plots = (() => {
     return chart.root;
   }
 
+  // How often the truth has each rank among the members. The dashed line is an even share.
+  function ranks(width, { title, shares }, peer) {
+    const even = 1 / shares.length;
+    const places = shares.map((_, i) => i + 1);
+    const { root, box, x, y } = charts.frame({
+      width,
+      title,
+      height: 290,
+      x: {
+        label: "Rank of the truth among the members",
+        whole: true,
+        tight: true,
+        values: [0.5, shares.length + 0.5],
+      },
+      y: {
+        label: "Share of values",
+        zero: true,
+        format: (share) => `${format.tick(100 * share)}%`,
+        values: [...shares, ...(peer?.shares ?? []), 1.5 * even],
+      },
+    });
+    for (const rank of places) {
+      const share = shares[rank - 1];
+      const tip = () => [`Rank ${rank} of ${shares.length}`, percent(share)];
+      root.append(
+        rectangle(x(rank - 0.42), x(rank + 0.42), y(0), y(share), { class: "solid s0" }, tip),
+      );
+    }
+    root.append(charts.line("reference", box.left, y(even), box.right, y(even)));
+    return [root];
+  }
+
   // Both axes are logarithmic, since the rare large errors are what matters.
-  function histogram(width, { title, x, edges, counts }) {
+  function histogram(width, { title, x, edges, counts }, peer) {
     const all = total(counts);
     // The end bins take whatever lies outside, exact zeros included.
     const span = (i) =>
@@ -116,16 +157,18 @@ emubench.plots = (() => {
     const aside = [0, counts.length - 1]
       .filter((i) => counts[i])
       .map((i) => `${span(i)}: ${points(counts[i])}.`);
+    const peerEnds = peer?.counts.flatMap((count, i) => (count ? peer.edges.slice(i, i + 2) : []));
+    const ends = [...drawn.flatMap(({ low, high }) => [low, high]), ...(peerEnds ?? [])];
     const chart = charts.frame({
       width,
       title,
       height: Math.min(width + 40, 430),
-      x: { ...x, log: true, values: drawn.flatMap(({ low, high }) => [low, high]) },
+      x: { ...x, log: true, values: ends },
       y: {
         label: "Points",
         log: true,
         format: format.count,
-        values: [1, 10, ...drawn.map((bin) => bin.count)],
+        values: [1, 10, ...counts, ...(peer?.counts ?? [])].filter(Boolean),
       },
     });
     for (const { count, low, high, words } of drawn) {
@@ -143,9 +186,9 @@ emubench.plots = (() => {
     return [chart.root, charts.caption([`${points(all)}.`, ...aside].join(" "))];
   }
 
-  function joint(width, { title, name, edges, cells }) {
+  function joint(width, { title, name, edges, cells }, peer) {
     if (!cells.length) return [charts.nothing("No point was scored.")];
-    const axis = { values: edges, tight: true };
+    const axis = { values: [...edges, ...(peer?.edges ?? [])], tight: true };
     const { root, x, y } = charts.frame({
       width,
       title,
@@ -153,12 +196,13 @@ emubench.plots = (() => {
       x: { ...axis, label: `True ${name}` },
       y: { ...axis, label: `Predicted ${name}` },
     });
-    const decades = Math.max(
-      1,
-      Math.ceil(Math.log10(charts.extent(cells.map((cell) => cell[2]))[1])),
-    );
+    const fullest = charts.extent([...cells, ...(peer?.cells ?? [])].map((cell) => cell[2]))[1];
+    const decades = Math.max(1, Math.ceil(Math.log10(fullest)));
     const scale = colours.banded("sequential", 0, decades, 1);
-    const range = (i) => `${format.number(edges[i], 3)} to ${format.number(edges[i + 1], 3)}`;
+    // Narrow bins far from zero need more digits to tell their edges apart.
+    const steps = Math.max(...edges.map(Math.abs)) / (edges[1] - edges[0]);
+    const digits = Math.min(15, Math.max(3, Math.ceil(Math.log10(steps)) + 1));
+    const range = (i) => [i, i + 1].map((at) => format.number(edges[at], digits)).join(" to ");
     for (const [i, j, count] of cells) {
       root.append(
         rectangle(
@@ -182,11 +226,20 @@ emubench.plots = (() => {
     ];
   }
 
+  // Those of the other entry's lines or bars that go by the names of the ones shown.
+  const alike = (shown, others = []) =>
+    others.filter((other) => shown.some(({ name }) => name === other.name));
+
   return {
-    lines: (width, plot) =>
-      charts.switchable(plot.series, "line", (on) => lineChart(width, plot, on)),
-    bars: (width, plot) =>
-      charts.switchable(plot.groups, "block", (on) => barChart(width, plot, on)),
+    lines: (width, plot, peer) =>
+      charts.switchable(plot.series, "line", (on) =>
+        lineChart(width, plot, on, alike(on, peer?.series)),
+      ),
+    bars: (width, plot, peer) =>
+      charts.switchable(plot.groups, "block", (on) =>
+        barChart(width, plot, on, alike(on, peer?.groups)),
+      ),
+    ranks,
     histogram,
     joint,
   };

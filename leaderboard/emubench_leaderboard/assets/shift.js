@@ -2,7 +2,7 @@
 "use strict";
 
 emubench.shift = (() => {
-  const { html, svg, format, charts } = emubench;
+  const { html, svg, format, charts, scores } = emubench;
   const [MOST_COLOURED, MOST_LISTED] = [6, 8];
   const short = (split) => split.replace(/^ood-/, "");
 
@@ -46,7 +46,10 @@ emubench.shift = (() => {
     if (value == null) return html("td", { class: "number muted" }, "not run");
     const node = html("td", { class: "number" }, format.number(value, metric.precision));
     if (!test) return node;
-    const ratio = metric.direction === "zero" ? Math.abs(value / test) : value / test;
+    const ratio = scores.byDistance(metric)
+      ? scores.loss(value, metric) / scores.loss(test, metric)
+      : value / test;
+    if (!Number.isFinite(ratio)) return node;
     const worse = metric.direction === "higher" ? 1 / ratio : ratio;
     node.append(
       html("small", {}, `× ${ratio >= 100 ? format.number(ratio, 3) : ratio.toFixed(2)}`),

@@ -5,8 +5,8 @@ emubench.table = (element, data, onSort) => {
   const { html, format, charts } = emubench;
   const [head, body] = [element.tHead.rows[0], element.tBodies[0]];
   const parts = new Map(
-    data.rows.map((row, index) => {
-      const tr = body.rows[index];
+    [...data.rows, ...data.solvers].map((row, index) => {
+      const tr = element.rows[index + 1];
       return [row, { tr, rank: tr.cells[0], entry: tr.cells[1], primary: tr.cells[2] }];
     }),
   );
@@ -33,7 +33,9 @@ emubench.table = (element, data, onSort) => {
 
   function speedCell(row, view) {
     if (row.speed == null) return absent();
-    if (row.machine === view.hardware) return number(format.count(row.speed));
+    const speedUp =
+      row.speedUp != null && html("small", {}, `${format.factor(row.speedUp)} solver`);
+    if (row.machine === view.hardware) return number(format.count(row.speed), speedUp);
     const { name } = data.machines.find(({ id }) => id === row.machine);
     const title = `${format.count(row.speed)} samples/s on ${name}`;
     return html("td", { class: "number", title }, html("small", {}, "other hardware"));
@@ -159,6 +161,8 @@ emubench.table = (element, data, onSort) => {
       );
       return part.tr;
     });
+
+    for (const solver of data.solvers) fillRow(solver, view).track.hidden = true;
 
     // A reference stands where its score would, if the table is in order of score.
     const lines = view.references(view.metric).map((reference) => {
