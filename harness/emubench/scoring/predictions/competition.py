@@ -12,6 +12,7 @@ import pandas as pd
 
 from emubench.arrays import Array, Arrays
 from emubench.core.coordinates import Coordinates
+from emubench.core.progress import notice
 from emubench.core.typed_files import detect_encoding
 from emubench.core.variables import Variable
 from emubench.errors import SubmissionError
@@ -22,10 +23,20 @@ _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _HEADER_LINES = 50
 # Ids round coordinates to two decimals, up or down.
 _DEGREES = 0.0101
+_PAPER_MONTHS, _KAGGLE_MONTHS = 120, 360
+_TASKS_BY_LENGTH = {
+    _PAPER_MONTHS: "the paper's period: use the task climate-monthly, or climate-monthly-open",
+    _KAGGLE_MONTHS: "the Kaggle competition's period: use the task climate-monthly-kaggle",
+}
 
 
 def write_csv(path: Path, arrays: Arrays, grid: Coordinates, *, compress: bool) -> None:
     """Write maps with nine significant digits, which brings every float32 back exactly."""
+    if len(grid.year) == _PAPER_MONTHS and set(grid.experiment) == {"ssp245"}:
+        notice(
+            f"This file has the paper's {_PAPER_MONTHS} months. Kaggle takes only a file of "
+            f"{_KAGGLE_MONTHS}, which --task climate-monthly-kaggle writes."
+        )
     cells = [f"{y:.2f}_{x:.2f}" for y in grid.lat for x in grid.lon]
     with (gzip.open if compress else open)(path, "wt", encoding="utf-8", newline="") as file:
         file.write("ID,Prediction\n")
@@ -55,11 +66,7 @@ def read_csv(
         )
     shape = (len(grid.year), len(grid.lat), len(grid.lon))
     steps = numbers[0].astype(int).to_numpy()[step_codes]
-    if steps.max() >= shape[0]:
-        raise SubmissionError(
-            f"it has steps {steps.min()} to {steps.max()}, but steps 0 to {shape[0] - 1} are "
-            "scored. Step 0 is the first scored one."
-        )
+    _check_period(int(steps.min()), int(steps.max()), grid)
     rows = _positions(parts[1], grid.lat, "latitude")[cell_codes]
     columns = _positions(parts[2], grid.lon, "longitude")[cell_codes]
     cells = np.ravel_multi_index((steps, rows, columns), shape)
@@ -85,6 +92,15 @@ def read_csv(
         arrays[target.name] = np.empty(shape)
         arrays[target.name].flat[cells[chosen]] = values[chosen]
     return arrays
+
+
+def _check_period(first: int, last: int, grid: Coordinates) -> None:
+    scored, held = len(grid.year), last - first + 1
+    mismatch = f"it has steps {first} to {last}, but steps 0 to {scored - 1} are scored."
+    if grid.month is not None and {scored, held} == set(_TASKS_BY_LENGTH):
+        raise SubmissionError(f"{mismatch} {held} months are {_TASKS_BY_LENGTH[held]}.")
+    if last >= scored:
+        raise SubmissionError(f"{mismatch} Step 0 is the first scored one.")
 
 
 def _text(path: Path, limit: int) -> str:
