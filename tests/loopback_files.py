@@ -12,6 +12,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server, asked = self.server, self.headers.get("Range")
         server.requests.append((self.path, asked))
+        server.agents.add(self.headers.get("User-Agent"))
         fault = server.faults.pop(0) if server.faults else None
         body = server.files.get(self.path[1:])
         if body is None or fault in ("403", "503"):
@@ -38,6 +39,7 @@ def mirror(monkeypatch):
     as text, or the number of bytes after which the connection drops."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
     server.files, server.faults, server.requests = {}, [], []
+    server.agents = set()
     server.ranges = server.etags = True
     server.url = f"http://127.0.0.1:{server.server_port}"
     monkeypatch.setenv("EMUBENCH_MIRROR", server.url)

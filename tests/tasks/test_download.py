@@ -3,6 +3,7 @@ import socket
 
 import pytest
 
+import emubench
 from emubench.errors import DataError
 from emubench.tasks.download import download, unpack
 from loopback_files import mirror, tar_of
@@ -36,6 +37,12 @@ def interrupt(server, folder):
 def test_a_file_is_fetched_once(server, tmp_path):
     assert fetch(server, tmp_path) == fetch(server, tmp_path) == BODY
     assert server.requests == [("/in/a.h5", None)]
+
+
+def test_every_request_names_emubench(server, tmp_path):
+    server.faults = [200_000]
+    fetch(server, tmp_path)
+    assert server.agents == {f"emubench/{emubench.__version__}"}
 
 
 def test_progress_outlasts_more_breaks_than_there_are_retries(server, tmp_path):

@@ -16,6 +16,7 @@ import requests
 import urllib3
 from filelock import FileLock
 
+from emubench import __version__
 from emubench.core.containers import is_web_page
 from emubench.core.progress import notice, progress
 from emubench.core.storage import atomic_path
@@ -25,6 +26,8 @@ Verify = Callable[[Path], object]
 """Raises `DataError` if a file's content is wrong. It may get the file under a temporary name."""
 
 _STATE_VERSION = 1
+# Zenodo has answered 403 to the default User-Agent of `requests`.
+_HEADERS = {"User-Agent": f"emubench/{__version__}", "Accept-Encoding": "identity"}
 _CHUNK = 1 << 16
 _OVERLAP = 1 << 12
 """Bytes fetched again on resuming, to notice a changed file on a server that does not say so."""
@@ -32,6 +35,10 @@ _PAUSES = (1.0, 2.0, 4.0, 8.0)
 _TIMEOUT = (10, 60)
 _TRANSIENT = {408, 425, 429, 500, 502, 503, 504}
 _MOST_INTERRUPTIONS = 200
+_BY_HAND = (
+    "Run the command again to resume, or fetch these files by hand, put them in these places "
+    "and then run it again:"
+)
 
 
 class _Interrupted(Exception):
@@ -43,12 +50,28 @@ class _Refused(Exception):
 
 
 def download(
-    base_url: str, names: Iterable[str], folder: Path, *, verify: Verify | None = None
+    base_url: str,
+    names: Iterable[str],
+    folder: Path,
+    *,
+    verify: Verify | None = None,
+    advice: str | None = None,
 ) -> None:
     """Fetch `base_url/NAME` to `folder/NAME` for each name that is not there yet.
 
     `EMUBENCH_MIRROR` replaces `base_url`. A file that is already there, such as one fetched by
-    hand, is left alone. On failure, `DataError` lists what to fetch by hand and where to put it.
+    hand, is left alone.
+
+    Args:
+        base_url: Where the files are published.
+        names: Their paths, below both the address and the folder.
+        folder: Where they go.
+        verify: Checks each file before it gets its name.
+        advice: What to say on failure in place of the addresses, if those may be dead. It leads
+            to a list of the missing files.
+
+    Raises:
+        DataError: A file cannot be fetched or written. It lists what to put where by hand.
     """
     base_url = (os.environ.get("EMUBENCH_MIRROR") or base_url).rstrip("/")
     names = list(names)
@@ -59,22 +82,34 @@ def download(
             _fetch(f"{base_url}/{name}", folder / name, verify)
         except (_Interrupted, _Refused) as cause:
             wanted = [other for other in names if not (folder / other).exists()]
-            listing = "".join(f"\n  {base_url}/{other} -> {folder / other}" for other in wanted)
-            raise DataError(
-                f"Cannot download {name}: {cause}. Run the command again to resume, or fetch "
-                f"these files by hand, put them in these places and then run it again:{listing}"
-            ) from None
+            if advice:
+                lines = [advice, *(str(folder / other) for other in wanted)]
+            else:
+                lines = [_BY_HAND, *(f"{base_url}/{other} -> {folder / other}" for other in wanted)]
+            raise DataError(f"Cannot download {name}: {cause}. " + "\n  ".join(lines)) from None
         except OSError as cause:
             raise DataError(f"Cannot write {folder / name}: {cause.strerror}.") from None
 
 
 def unpack(
     archive: Path, folder: Path, *, keep: Callable[[str], bool], verify: Verify | None = None
-) -> None:
+) -> list[Path]:
     """Unpack a tar archive's files whose names `keep` accepts, without their enclosing folders.
 
     Nothing reaches `folder` until the whole archive has passed its checksum and every file has
-    passed `verify`. Existing files stay as they are. Links and paths that lead out are refused.
+    passed `verify`. Existing files stay as they are.
+
+    Args:
+        archive: The tar file, compressed or not.
+        folder: Where the files go.
+        keep: Chooses files by name.
+        verify: Checks each chosen file.
+
+    Returns:
+        The files that are new in `folder`.
+
+    Raises:
+        DataError: The archive is damaged, holds a link or a path that leads out, or does not fit.
     """
     staging = folder / f".{archive.name}.unpacking"
     try:
@@ -84,11 +119,12 @@ def unpack(
             try:
                 _extract(archive, staging, keep)
                 files = sorted(staging.iterdir())
-                for path in files if verify else ():
-                    _verify(verify, path, f"{path.name} in {archive}")
                 for path in files:
-                    if not (folder / path.name).exists():
-                        os.replace(path, folder / path.name)
+                    _verify(verify, path, f"{path.name} in {archive}")
+                new = [folder / path.name for path in files if not (folder / path.name).exists()]
+                for path in new:
+                    os.replace(staging / path.name, path)
+                return new
             finally:
                 shutil.rmtree(staging, ignore_errors=True)
     except OSError as cause:
@@ -135,7 +171,7 @@ def _transfer_with_retries(url: str, partial: Path, state: Path) -> None:
 def _transfer(url: str, partial: Path, state: Path) -> None:
     known = _read_state(state)
     offset = max(_size(partial) - _OVERLAP, 0) if known else 0
-    headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={offset}-"} if offset else {})
+    headers = _HEADERS | ({"Range": f"bytes={offset}-"} if offset else {})
     try:
         with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT) as response:
             status = response.status_code

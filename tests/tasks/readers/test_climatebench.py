@@ -1,4 +1,6 @@
+import hashlib
 import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -11,7 +13,7 @@ import emubench
 from emubench.arrays import Batch
 from emubench.errors import DataError, MissingDataError, UsageError, WithheldTargetsError
 from emubench.tasks.reader import PrepareOptions
-from emubench.tasks.readers.climatebench import stand_in
+from emubench.tasks.readers.climatebench import checksums, stand_in
 from emubench.tasks.readers.climatebench.reader import ClimateBenchReader
 from loopback_files import mirror, tar_of
 from synthetic_maps import ANNUAL_CARD, annual_datasets
@@ -205,6 +207,69 @@ def test_the_stand_in_has_the_published_quirks(synthetic):
     assert not (synthetic.data / "inputs_piControl.nc").exists()
 
 
+def test_the_stand_in_has_the_published_members_years_and_types(synthetic):
+    files = {path.stem: xr.load_dataset(path) for path in synthetic.data.glob("*.nc")}
+    threes = {"historical", "hist-GHG", "hist-aer", "ssp245", "ssp370", "ssp370-lowNTCF"}
+    for name, dataset in files.items():
+        kind, _, experiment = name.partition("_")
+        assert not any(variable.attrs for variable in dataset.variables.values())
+        if kind == "outputs":
+            assert dataset.sizes["member"] == (3 if experiment in threes else 1)
+        else:
+            wanted = "f4" if experiment in ("1pctCO2", "abrupt-4xCO2") else "f8"
+            assert all(variable.dtype == wanted for variable in dataset.values())
+    for name in ("inputs_1pctCO2", "outputs_1pctCO2"):
+        assert files[name].time.values.tolist() == list(range(1, 151))
+    assert files["inputs_abrupt-4xCO2"].time.values.tolist() == list(range(1, 501))
+    assert files["outputs_abrupt-4xCO2"].sizes["time"] == 487
+    assert files["outputs_ssp370-lowNTCF"].time[[0, -1]].values.tolist() == [2015, 2054]
+
+
+def test_the_years_that_abrupt_4xco2_lacks_are_left_out(synthetic, tmp_path):
+    card = tmp_path / "gaps.toml"
+    card.write_text(
+        'id = "gaps"\nextends = "climatebench"\n[splits.train]\nexperiments = ["abrupt-4xCO2"]'
+    )
+    task = emubench.load_task(card, data=synthetic.data)
+    stored = xr.load_dataset(synthetic.data / "outputs_abrupt-4xCO2.nc").tas[0]
+    parts = [task.dataset(name) for name in ("train", "validation")]
+    assert sorted(np.concatenate([part.year for part in parts])) == stored.time.values.tolist()
+    np.testing.assert_array_equal(parts[0].tas[:, 0], stored.sel(time=parts[0].year.values))
+    # The years without outputs still have forcings, which are the history of later ones.
+    after = parts[0].year.values.tolist().index(162)
+    assert task.split("train").inputs(after, after + 1, 3)["year"].tolist() == [159, 160, 161, 162]
+
+    card.write_text(
+        'id = "gaps"\nextends = "climatebench"\n'
+        '[splits.test]\nexperiments = ["abrupt-4xCO2"]\nyears = [141, 170]'
+    )
+    with pytest.raises(DataError, match="lacks 151 to 160"):
+        emubench.load_task(card, data=synthetic.data).split("test")
+
+
+@pytest.mark.parametrize("give_size", [False, True])
+def test_a_stand_in_of_the_first_release_is_kept_and_completed(tmp_path, give_size):
+    shutil.unpack_archive(Path(__file__).parents[2] / "stored/v1-home/class.zip", tmp_path)
+    folder = tmp_path / "home/data/climatebench-stand-in"
+    before = {path.name: xr.load_dataset(path) for path in folder.iterdir()}
+    for name in ("outputs_hist-aer.nc", "inputs_abrupt-4xCO2.nc"):
+        (folder / name).unlink()
+    untouched = (folder / "outputs_ssp245.nc").stat().st_mtime_ns
+    size = before["outputs_ssp245.nc"].sizes["lat"] if give_size else None
+    prepared(folder, stand_in=True, size=size)
+    assert (folder / "outputs_ssp245.nc").stat().st_mtime_ns == untouched
+    for name, then in before.items():
+        now = xr.load_dataset(folder / name)
+        assert now.attrs == then.attrs
+        xr.testing.assert_allclose(now, then, rtol=1e-6, atol=1e-13)
+
+
+def test_both_recipes_give_the_same_test_split():
+    for experiment in ("historical", "ssp245"):
+        old, new = (stand_in.generate(experiment, 4, version) for version in (1, 2))
+        assert all(old[kind].equals(new[kind]) for kind in ("inputs", "outputs"))
+
+
 def test_the_stand_in_lags_its_forcing_and_members_differ():
     tas = stand_in.generate("abrupt-4xCO2", 12)["outputs"].tas.mean(["member", "lat", "lon"])
     assert tas[0] < tas[10:20].mean() / 2 and tas[10:20].mean() < tas[-10:].mean() - 0.5
@@ -273,6 +338,36 @@ def test_prepare_downloads_what_was_not_put_there_by_hand(server, archives, tmp_
     emubench.prepare_data("climatebench", data=tmp_path)
     assert server.requests == [("/test.tar.gz", None)]
     assert emubench.load_task("climatebench").split("test").size == 21
+
+
+def test_archives_with_other_checksums_are_used_with_a_warning(server, archives, tmp_path, capsys):
+    server.files = archives
+    task = prepared(tmp_path / "data")
+    assert "does not match the known checksum" in capsys.readouterr().err
+    for name in archives:
+        (task.data / name).unlink()
+    copy = shutil.copytree(task.data, tmp_path / "copy", copy_function=shutil.copyfile)
+    truth = task.split("test").targets(0, 21)
+    np.savez(tmp_path / "truth.npz", **truth)
+    result = emubench.score(tmp_path / "truth.npz", task="climatebench", data=copy, track=False)
+    assert result.data.checksums == "mismatched"
+    assert any("checksums" in warning for warning in result.warnings)
+
+
+def test_a_match_holds_only_for_the_files_as_unpacked(server, archives, tmp_path, monkeypatch):
+    known = {name: hashlib.md5(content).hexdigest() for name, content in archives.items()}
+    monkeypatch.setattr(checksums, "KNOWN", known)
+    server.files = archives
+    task = prepared(tmp_path)
+    assert task.reader.checksums(tmp_path) == "matched"
+    with h5py.File(tmp_path / "outputs_ssp245.nc", "r+") as file:
+        file["tas"][0, 0, 0, 0] += 1
+    assert task.reader.checksums(tmp_path) == "unknown"
+    (tmp_path / "outputs_ssp245.nc").unlink()
+    monkeypatch.setattr(ClimateBenchReader, "_is_published", lambda reader, file: True)
+    assert prepared(tmp_path).reader.checksums(tmp_path) == "matched"
+    (tmp_path / checksums.RECORD).write_text('{"format_version": 1, "files": []}')
+    assert task.reader.checksums(tmp_path) == "unknown"
 
 
 def test_an_archive_with_the_wrong_content_is_not_unpacked(server, archives, tmp_path):

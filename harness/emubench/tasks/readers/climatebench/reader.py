@@ -10,9 +10,9 @@ from emubench.core.coordinates import Coordinates
 from emubench.core.variables import Variable
 from emubench.errors import MissingDataError, UsageError
 from emubench.metrics.maps import AnnualMetric, overall_formula
-from emubench.result import DataKind, MetricSpec
+from emubench.result import Checksums, DataKind, MetricSpec
 from emubench.tasks.reader import PrepareOptions
-from emubench.tasks.readers.climatebench import preparation
+from emubench.tasks.readers.climatebench import checksums, preparation
 from emubench.tasks.readers.maps.field import Convention, Source
 from emubench.tasks.readers.maps.reader import FORCINGS, MAP, STAND_IN_ATTRIBUTE, YEAR, MapReader
 
@@ -49,6 +49,14 @@ class _Folder:
         if path not in self._opened:
             self._opened[path] = Source(open_container(path), path, experiment)
         return self._opened[path]
+
+    def present(self, experiments: set[str]) -> list[Path]:
+        return [
+            file
+            for name in sorted(experiments)
+            for kind in ("inputs", "outputs")
+            if (file := self.find(kind, name))
+        ]
 
     def missing(self, experiments: set[str]) -> list[str]:
         return [
@@ -152,19 +160,18 @@ class ClimateBenchReader(MapReader):
 
     def kind(self, path: Path) -> DataKind:
         folder = self.sources(path)
-        files = [
-            file
-            for experiment in sorted(self._experiments(*self.card.splits) | set(_PUBLISHED_YEARS))
-            for kind in ("inputs", "outputs")
-            if (file := folder.find(kind, experiment))
-        ]
+        files = folder.present(self._experiments(*self.card.splits) | set(_PUBLISHED_YEARS))
         if any(preparation.stand_in_label(file) for file in files):
             return "stand-in"
         published = folder.find("outputs", "ssp245") and all(map(self._is_published, files))
         return "published" if published else "custom"
 
+    def checksums(self, path: Path) -> Checksums:
+        used = self._experiments(*self.card.splits) | {"historical"}
+        return checksums.verdict(path, self.sources(path).present(used))
+
     def _is_published(self, file: Path) -> bool:
-        """Whether a file has the published variables, grid and years. No checksum is known."""
+        """Whether a file has the published variables, grid and years."""
         kind, _, experiment = file.stem.partition("_")
         years = _PUBLISHED_YEARS.get(experiment, np.arange(0))
         with open_container(file) as dataset:
@@ -174,7 +181,7 @@ class ClimateBenchReader(MapReader):
             if kind == "outputs":
                 return self.fits(source, self.known_targets, years)
             # The inputs of the idealised experiments have no grid to check.
-            return not years.size or self.fits(source, FORCINGS, years)
+            return experiment not in _PUBLISHED_YEARS or self.fits(source, FORCINGS, years)
 
     def _verify(self, file: Path) -> None:
         """A downloaded file must open, and have its variables if the task uses it."""

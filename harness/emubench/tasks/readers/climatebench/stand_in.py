@@ -17,7 +17,7 @@ from emubench.tasks.readers.maps.reader import STAND_IN_ATTRIBUTE
 if TYPE_CHECKING:
     import xarray as xr
 
-_VERSION = 1
+VERSION = 2
 _SECONDS_PER_DAY = 86400
 _RESERVOIRS = ((4.0, 0.4), (80.0, 0.35))
 """The response time in years, and the final warming in K per W m-2."""
@@ -52,9 +52,14 @@ class _Run:
     last: int
     members: dict[int, int]
     """The label and last year of each member, in the order of the file."""
+    start: int = 1850
+    """The file's name for the first year of forcing. Idealised runs count from 1."""
+    lost: tuple[int, ...] = ()
+    """The years, as the file names them, that have inputs but no outputs."""
+    input_type: type = np.float64
 
 
-EXPERIMENTS = {
+_FIRST_RECIPE = {
     "historical": _Run(1850, 2014, {2: 2014, 1: 2014, 3: 2014}),
     "hist-GHG": _Run(1850, 2014, {1: 2020, 2: 2020, 3: 2014}),
     "hist-aer": _Run(1850, 2014, {3: 2020, 1: 2020}),
@@ -67,41 +72,54 @@ EXPERIMENTS = {
     "abrupt-4xCO2": _Run(1850, 1999, {1: 1999}),
     "piControl": _Run(1850, 1899, {1: 1899}),
 }
+# The published abrupt-4xCO2 lacks 13 years. Which ones is not known here, so these are made up.
+_LOST = (*range(151, 161), 233, 347, 348)
+RECIPES = {
+    1: _FIRST_RECIPE,
+    2: _FIRST_RECIPE
+    | {
+        "hist-aer": _Run(1850, 2014, {3: 2020, 1: 2020, 2: 2020}),
+        "1pctCO2": _Run(1850, 1999, {1: 1999}, start=1, input_type=np.float32),
+        "abrupt-4xCO2": _Run(1850, 2349, {1: 2349}, start=1, lost=_LOST, input_type=np.float32),
+    },
+}
+"""The experiments of each version. Fingerprints rest on them, so a change needs a new version."""
 
 
-def label(rows: int) -> str:
+def label(rows: int, version: int = VERSION) -> str:
     """The text that marks each file, and tells one recipe from another."""
-    return f"Synthetic stand-in, not climate model output. Version {_VERSION}, {rows} latitudes."
+    return f"Synthetic stand-in, not climate model output. Version {version}, {rows} latitudes."
 
 
-def generate(experiment: str, rows: int) -> dict[str, xr.Dataset]:
+def generate(experiment: str, rows: int, version: int = VERSION) -> dict[str, xr.Dataset]:
     """An experiment's `inputs` and `outputs` on a grid of `rows` latitudes, both poles included."""
     import xarray as xr
 
-    run, columns = EXPERIMENTS[experiment], rows * 3 // 2
+    run, columns = RECIPES[version][experiment], rows * 3 // 2
     lat, lon = np.linspace(-90, 90, rows), np.arange(columns) * 360 / columns
-    attrs = {STAND_IN_ATTRIBUTE: label(rows)}
+    attrs = {STAND_IN_ATTRIBUTE: label(rows, version)}
     ends = np.array(list(run.members.values()))
     years = np.arange(1850, max(run.last, ends.max()) + 1)
+    time = years - 1850 + run.start
     co2, ch4, aerosol = _emissions(experiment, years)
 
-    kept = (run.first <= years) & (years <= ends.max())
+    kept = (run.first <= years) & (years <= ends.max()) & ~np.isin(time, run.lost)
     forced = _response(co2, ch4, aerosol, lat, lon)
-    rng = np.random.default_rng(list(EXPERIMENTS).index(experiment))
+    rng = np.random.default_rng(list(_FIRST_RECIPE).index(experiment))
     fields = {}
     for name, (signal, noise) in forced.items():
         values = signal[kept] + noise * _weather(rng, (ends.size, kept.sum()), lat, lon)
         values[years[kept] > ends[:, None]] = np.nan
         stored = values.astype(np.float64 if name == "pr90" else np.float32)
         fields[name] = (("member", "time", "lat", "lon"), stored)
-    coords = {"member": list(run.members), "time": years[kept], "lat": lat, "lon": lon}
+    coords = {"member": list(run.members), "time": time[kept], "lat": lat, "lon": lon}
     files = {"outputs": xr.Dataset(fields, coords | {"quantile": 0.9}, attrs)}
     if experiment == "piControl":
         return files
 
     kept = (run.first <= years) & (years <= run.last)
     inputs = xr.Dataset(
-        {"CO2": ("time", co2[kept]), "CH4": ("time", ch4[kept])}, {"time": years[kept]}, attrs
+        {"CO2": ("time", co2[kept]), "CH4": ("time", ch4[kept])}, {"time": time[kept]}, attrs
     )
     for name, peak, width in (("SO2", 2e-10, 10), ("BC", 1e-11, 13)):
         if experiment in _UNIFORM:
@@ -109,9 +127,9 @@ def generate(experiment: str, rows: int) -> dict[str, xr.Dataset]:
         else:
             maps = peak * np.tensordot(aerosol[kept], _plumes(lat, lon, width), 1)
             inputs[name] = xr.DataArray(
-                maps, {"time": years[kept], "latitude": lat, "longitude": lon}
+                maps, {"time": time[kept], "latitude": lat, "longitude": lon}
             )
-    return files | {"inputs": inputs}
+    return files | {"inputs": inputs.astype(run.input_type)}
 
 
 def _emissions(experiment: str, years: Array) -> tuple[Array, Array, Array]:

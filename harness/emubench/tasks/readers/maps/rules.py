@@ -91,6 +91,13 @@ class SplitRules:
         rule = self._rules[split]
         return split != "train" and bool(rule.years or rule.months)
 
+    def takes_shared_steps(self, split: str) -> bool:
+        """Whether a step that the inputs or the targets lack is left out, and not refused.
+
+        ClimateBench's published abrupt-4xCO2 has outputs for 487 of its 500 years.
+        """
+        return self.steps_per_year == 1 and not self.is_fixed(split)
+
     def select(self, split: str, experiment: str, steps: Array) -> Array:
         """Those of `steps` that belong to the split."""
         keep = self._matches(split, experiment, steps)
@@ -154,4 +161,6 @@ def describe_steps(steps: Array, steps_per_year: int) -> str:
         date(run[0]) + (f" to {date(run[-1])}" if run.size > 1 else "")
         for run in consecutive(steps)
     ]
-    return ", ".join(runs[:4]) + (", ..." if len(runs) > 4 else "") or "no steps"
+    if len(runs) > 4:
+        runs = [*runs[:4], "..."]
+    return ", ".join(runs) if runs else "no steps"
