@@ -58,6 +58,12 @@ def test_a_bad_download_never_gets_its_name(server, tmp_path, fault):
     assert {path.name for path in (tmp_path / "local").glob("*/*.h5")} == {"1990.h5"}
 
 
+def test_a_failure_points_at_other_sources_and_not_at_the_same_address(server):
+    with pytest.raises(emubench.DataError, match=r"be gone.*EMUBENCH_MIRROR.*--data") as failure:
+        emubench.prepare_data(TASK, years=[2007])
+    assert "http" not in str(failure.value)
+
+
 def test_published_files_never_join_a_stand_in(server, tmp_path):
     synthetic_climart.write(tmp_path / "local", {2005: 3})
     with pytest.raises(emubench.DataError, match="must not be mixed"):

@@ -167,7 +167,8 @@ def kind(root: Path) -> DataKind:
     if any(header and header.stand_in is not None for header in found.values()):
         return "stand-in"
     whole = all(year_file(root, "inputs", year) in found for year in TEST_YEARS)
-    return "published" if whole and all(map(_as_published, found, found.values())) else "custom"
+    alike = all(_as_published(path, header) for path, header in found.items())
+    return "published" if whole and alike else "custom"
 
 
 def _as_published(path: Path, header: Header | None) -> bool:
@@ -183,7 +184,7 @@ def year_list(years: Iterable[int]) -> str:
     runs: list[list[int]] = []
     for year in sorted(years):
         if runs and runs[-1][-1] == year - 1:
-            runs[-1][1:] = [year]
+            runs[-1] = [runs[-1][0], year]
         else:
             runs.append([year])
     return ",".join("-".join(map(str, run)) for run in runs)

@@ -8,6 +8,13 @@ from emubench.tasks.download import download
 from emubench.tasks.readers.climart import layout
 
 URL = "https://object-arbutus.cloud.computecanada.ca/rt-public"
+_IF_IT_FAILS = (
+    "ClimART's host may be gone: its operator announced a shutdown for 15 October 2026, and no "
+    "new address is known. Set EMUBENCH_MIRROR to the address of a working copy, or give --data "
+    "a folder that holds inputs/ and the outputs, or compute a stand-in with --stand-in in a "
+    "folder of its own. A download that merely broke off resumes when you run the command again. "
+    "These files are missing, and may also be put there by hand:"
+)
 
 
 def fetch_years(root: Path, years: Sequence[int], folders: Sequence[str]) -> None:
@@ -18,7 +25,7 @@ def fetch_years(root: Path, years: Sequence[int], folders: Sequence[str]) -> Non
             f"{root} holds a stand-in, which must not be mixed with published data. Add "
             "--stand-in to compute these years, or choose another folder with --data."
         )
-    download(URL, names, root, verify=_verify)
+    download(URL, names, root, verify=_verify, advice=_IF_IT_FAILS)
 
 
 def _verify(path: Path) -> None:

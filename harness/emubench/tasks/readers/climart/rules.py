@@ -23,8 +23,9 @@ class _Rule(Strict):
     @field_validator("years", mode="before")
     @classmethod
     def _ranges(cls, value: object) -> object:
-        nested = isinstance(value, list) and all(isinstance(item, list) for item in value)
-        ranges = value if nested and isinstance(value, list) else [value]
+        ranges = [value]
+        if isinstance(value, list) and all(isinstance(item, list) for item in value):
+            ranges = value
         if not all(isinstance(ends, list) and len(ends) == 2 for ends in ranges):
             raise ValueError("give [FIRST, LAST], or several, as in [[1990, 1990], [1999, 2003]]")
         return ranges

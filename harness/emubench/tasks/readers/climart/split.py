@@ -8,19 +8,26 @@ from itertools import accumulate
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from emubench.arrays import Array, Arrays
+from emubench.core.bad_values import bad_values
 from emubench.core.variables import History, Variable
-from emubench.errors import DataError
+from emubench.errors import DataError, WithheldTargetsError
 from emubench.metrics.columns import ColumnMetric
-from emubench.physics.rrtmg_features import BANDS, LEVELS
+from emubench.physics.rrtmg_features import BANDS, GLOBALS, LEVELS
 from emubench.tasks.reader import Split
-from emubench.tasks.readers.climart import layout
+from emubench.tasks.readers.climart import labels, layout
 from emubench.tasks.readers.climart.stored import StoredArray, locate
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _LOWEST_SURFACE_PRESSURE = 20_000
+_HIGHEST_FLUX = 5000
+"""W m-2: over three times the sunlight, and below codes such as 9999."""
+_DAYLIGHT = 0.1
+"""The cosine of the zenith angle above which no radiation code skips a column as night."""
 
 
 class ClimartSplit(Split):
@@ -41,6 +48,7 @@ class ClimartSplit(Split):
         self._arrays: list[dict[str, StoredArray]] = []
         self._years: dict[int, int] = {}
         files = []
+        labels.check_features(root)
         for year in years:
             inputs = layout.year_file(root, "inputs", year)
             outputs = layout.year_file(root, f"outputs_{sky}", year)
@@ -51,6 +59,7 @@ class ClimartSplit(Split):
                     f"{inputs} ({_describe(header)}) and {outputs} ({_describe(other)}) do not "
                     "belong together. Delete the wrong one, and run `emubench data prepare`."
                 )
+            labels.check_year(inputs, outputs, list(fluxes))
             self._years[year] = header.columns
             self._arrays.append(locate(inputs, [*layout.INPUT_SHAPES]) | locate(outputs, [*fluxes]))
             files += [inputs, outputs]
@@ -79,7 +88,23 @@ class ClimartSplit(Split):
     def read(self, name: str, start: int, stop: int) -> Array:
         """One input or target, within one year."""
         stored, first = self._find(name, start, stop)
-        return stored.read(first, first + stop - start, self.shapes[name][-1])
+        last = first + stop - start
+        if (column := stored.first_unwritten(first, last)) is not None:
+            withheld = name in self._fluxes and stored.is_empty
+            error = WithheldTargetsError if withheld else DataError
+            raise error(
+                f"{stored.path}: column {column} of '{name}' was never written. Finish writing "
+                "the file, or fetch it again."
+            )
+        values = stored.read(first, last, self.shapes[name][-1])
+        if name in self._fluxes:
+            self._check_fluxes(name, values, start)
+        elif (blank := _blank_columns(values)).size:
+            raise DataError(
+                f"{stored.path}: column {first + blank[0]} of '{name}' is all zero, so it was "
+                "lost or never written. Repair the file or fetch it again."
+            )
+        return values
 
     def metric(self) -> ColumnMetric:
         down_first = [flux for band in BANDS.values() for flux in band]
@@ -93,11 +118,43 @@ class ClimartSplit(Split):
 
         return dataset(self, self.read, self._variables, self._years)
 
+    def _check_fluxes(self, name: str, values: Array, start: int) -> None:
+        """Refuse what no sky gives. HDF5 reads an unwritten part of an array as zeros."""
+        stop = start + len(values)
+        stored, first = self._find(name, start, stop)
+        fault = bad_values(values, ("level",), first)
+        if fault is None and (peak := np.abs(values).max(axis=1)).max() > _HIGHEST_FLUX:
+            fault = f"a flux of {peak.max():g} W m-2 in column {first + peak.argmax()}"
+        if fault:
+            raise DataError(
+                f"{stored.path}: '{name}' has {fault}. Repair the file or fetch it again."
+            )
+        # A black surface reflects no sunlight, but the air above it does.
+        dark = values[:, 0 if name == "rsuc" else -1] == 0
+        if name in BANDS["sw"] and dark.any():
+            dark &= self.read("globals", start, stop)[:, GLOBALS["cszrow"]] > _DAYLIGHT
+        if dark.any():
+            error = DataError if values.any() else WithheldTargetsError
+            when = " in daylight" if name in BANDS["sw"] else ""
+            raise error(
+                f"{stored.path}: '{name}' is zero{when} in {dark.sum():,} column(s) from "
+                f"{first + dark.argmax()} on, so those targets are withheld, lost or were never "
+                "written. Repair the file or fetch it again. If an organiser holds them, hand "
+                "in the file of `emubench predict`."
+            )
+
     def _find(self, name: str, start: int, stop: int) -> tuple[StoredArray, int]:
         year = bisect_right(self._starts, start) - 1
         if not (0 <= start < stop <= self.size and stop <= self._starts[year + 1]):
             raise ValueError(f"Columns {start} to {stop} do not lie in one year of '{self.name}'.")
         return self._arrays[year][name], start - self._starts[year]
+
+
+def _blank_columns(values: Array) -> Array:
+    """The columns that are zero throughout. Few start with two zeros, so only those are read."""
+    rows = values.reshape(len(values), -1)
+    suspects = np.flatnonzero((rows[:, 0] == 0) & (rows[:, 1] == 0))
+    return suspects[~rows[suspects].any(axis=1)]
 
 
 def _describe(header: layout.Header) -> str:
