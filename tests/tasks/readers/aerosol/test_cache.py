@@ -70,6 +70,14 @@ def test_damage_is_reported_and_repaired(copy, clean, computed, capsys, damage, 
     assert f"{copy.path} is damaged" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("damage", [lambda raw: raw[:-5], lambda raw: raw[:-400] + bytes(400)])
+def test_damage_after_the_first_read_is_repaired_too(copy, clean, computed, damage):
+    copy.values()
+    copy.path.write_bytes(damage(copy.path.read_bytes()))
+    assert np.array_equal(copy.values(), clean[1])
+    assert computed == [15]
+
+
 @pytest.mark.parametrize("record", ["", "[]", '{"format_version": 1, "recipe": "another"}'])
 def test_values_without_a_usable_record_are_not_trusted(copy, clean, computed, record):
     copy.path.with_suffix(".json").write_text(record)

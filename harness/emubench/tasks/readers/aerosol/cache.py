@@ -24,7 +24,7 @@ _READ_BYTES = 2**20
 
 
 class CachedGrid:
-    """The values of one grid, which are checked, and computed if need be, on first use."""
+    """The values of one grid, checked and if need be computed on first use and after a change."""
 
     def __init__(self, folder: Path, grid: Grid) -> None:
         self.grid = grid
@@ -32,14 +32,16 @@ class CachedGrid:
         self._record = self.path.with_suffix(".json")
         self._shape = (grid.rows, grid.columns, len(grid.quantities))
         self._band_bytes = 4 * int(np.prod(self._shape)) // grid.bands
-        self._ready = False
+        self._checked: tuple[int, ...] | None = None
+        """The file's stamp when it was last found whole."""
 
     def values(self) -> Array:
         """A read-only map shaped (row, column, quantity). Dropping it frees its pages."""
         try:
-            if not self._ready and not self._is_whole():
-                self._complete()
-            self._ready = True
+            if self._checked is None or self._checked != self._stamp():
+                if not self._is_whole():
+                    self._complete()
+                self._checked = self._stamp()
             return np.memmap(self.path, "<f4", "r", shape=self._shape).view(np.ndarray)
         except OSError as error:
             raise DataError(
@@ -47,6 +49,13 @@ class CachedGrid:
                 f"They need {self._band_bytes * self.grid.bands / 1e6:,.0f} MB in a writable "
                 "folder; choose one with --data."
             ) from None
+
+    def _stamp(self) -> tuple[int, ...] | None:
+        try:
+            status = self.path.stat()
+        except FileNotFoundError:
+            return None
+        return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
     def _is_whole(self) -> bool:
         try:

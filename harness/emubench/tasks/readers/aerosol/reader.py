@@ -166,7 +166,7 @@ def _read_splits(card: Card) -> tuple[dict[str, str], str | None]:
         )
     trained = points.get("train")
     for name, scored in points.items():
-        both_on_test_grid = trained is not None and not {trained, scored} & _HALVES.keys()
+        both_on_test_grid = trained not in (None, *_HALVES) and scored not in _HALVES
         if name != "train" and (scored == trained or both_on_test_grid):
             raise UsageError(f"The splits 'train' and '{name}' overlap. Give them other 'points'.")
     return points, tables.pop() if tables else None

@@ -17,11 +17,20 @@ if TYPE_CHECKING:
 
 
 def optics_table(task: Task, table: str, *, halves: bool = False) -> xr.Dataset:
-    """A whole table (`1e6` to `1e9`) of an aerosol task, computed on first use.
+    """A whole table of an aerosol task, computed on first use.
 
     Dimensions are band, n_index, k_index, sigma and mode_radius. The coordinates `wavelength`,
-    `n` and `k` depend on the band. Values are mapped from disk and read-only. `halves` adds the
-    variable `first_half`: true at the points of `train`, and false at those of `validation`.
+    `n` and `k` depend on the band. Values are mapped from disk and read-only.
+
+    Args:
+        task: An aerosol optics task, from `load_task`.
+        table: `1e6`, `1e7`, `1e8` or `1e9`.
+        halves: Add the variable `first_half`: true at the points of `train`, and false at those
+            of `validation`.
+
+    Raises:
+        UsageError: The task is of another kind, or the table is unknown.
+        DataError: The task's data folder cannot hold the table.
     """
     import xarray as xr
 
@@ -50,7 +59,19 @@ def optics_table(task: Task, table: str, *, halves: bool = False) -> xr.Dataset:
 
 
 def with_optics_table(task: Task, table: str) -> Task:
-    """The same aerosol task, with `train` and `validation` as the halves of another table."""
+    """The same aerosol task, with `train` and `validation` as the halves of another table.
+
+    Args:
+        task: An aerosol optics task, from `load_task`.
+        table: `1e6`, `1e7`, `1e8` or `1e9`. It is computed when its targets are first read.
+
+    Raises:
+        UsageError: The task is of another kind, or the table is unknown.
+
+    >>> import emubench
+    >>> with_optics_table(emubench.load_task("aerosol-optics-sw"), "1e6").split("train").size
+    141372
+    """
     splits = dict(task.card.splits)
     for name, points in _reader(task).points.items():
         if points.endswith("-half"):
