@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from importlib.util import find_spec
 
+import emubench
 from emubench.errors import UsageError
 
 _MODULES_OF_EXTRA = {
@@ -17,7 +18,9 @@ class Baseline:
     """A reference model for the tasks of one reader."""
 
     name: str
+    """What `train_baseline` and `emubench baseline train` take."""
     reader: str
+    """The data layout that it is for, as a card names it."""
     framework: str
     """The framework of the exported package, as a manifest names it."""
     summary: str
@@ -36,9 +39,13 @@ class Baseline:
         return None if all(map(find_spec, _MODULES_OF_EXTRA.get(extra, ()))) else extra
 
     def require_extra(self) -> None:
-        """Raise `UsageError`, naming the extra, if this baseline cannot be trained here."""
+        """Check that this baseline can be trained here.
+
+        Raises:
+            UsageError: An extra is missing. It says how to install it.
+        """
         if extra := self.missing_extra:
             raise UsageError(
                 f"The baseline '{self.name}' needs the '{extra}' extra. "
-                f"Install it with: pip install 'emubench[{extra}]'"
+                f"{emubench.install_advice(extra)}"
             )

@@ -37,10 +37,19 @@ def export(
 ) -> Iterator[Path]:
     """Yield a folder for the weights. When the block ends, the whole package becomes `job.out`.
 
-    `model` is the manifest's `[model]` table; `framework` defaults to the baseline's. `sources`
-    are files or folders to copy in, under their own names or under the keys of a mapping. They
-    must import nothing from emubench. `note` ends the description, which all seeds must share.
-    What differs by seed goes in `run_note`. `marks` are the manifest's flags to set.
+    Args:
+        job: The training.
+        model: The manifest's `[model]` table. `framework` defaults to the baseline's.
+        sources: Files or folders to copy in, under their own names or under the keys of a
+            mapping. They must import nothing from emubench.
+        note: Ends the description, which all seeds must share.
+        run_note: What differs by seed.
+        requirements: The packages that the model needs.
+        marks: The manifest's flags to set.
+
+    Raises:
+        UsageError: `job.out` cannot be replaced, or settings were given to a baseline without any.
+        ValueError: A source imports from emubench.
     """
     if job.overrides and not job.values:
         raise UsageError(f"The baseline '{job.baseline.name}' has no settings. Drop --set.")
@@ -80,7 +89,14 @@ def export(
 
 
 def check_destination(out: Path) -> None:
-    """Raise `UsageError` unless `out` is new, empty, or an export that nobody has changed."""
+    """Check that a package may be written to a folder.
+
+    Args:
+        out: The folder, as an absolute path.
+
+    Raises:
+        UsageError: It is not new, empty, or an export that nobody has changed.
+    """
     remedy = "Choose another --out"
     ancestor = next(parent for parent in (*out.parents, out) if parent.exists())
     if not ancestor.is_dir() or not os.access(ancestor, os.W_OK):

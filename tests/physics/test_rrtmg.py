@@ -141,7 +141,10 @@ def _uncompiled(**options):
 
 @pytest.mark.parametrize(
     ("climt", "reason"),
-    [(None, r"emubench\[rrtmg\]"), (SimpleNamespace(RRTMGShortwave=_uncompiled), "no compiled")],
+    [
+        (None, r"install '\.\[rrtmg\]'"),
+        (SimpleNamespace(RRTMGShortwave=_uncompiled), "no compiled"),
+    ],
 )
 def test_the_reason_why_rrtmg_is_unavailable(monkeypatch, climt, reason):
     monkeypatch.setitem(sys.modules, "climt", climt)

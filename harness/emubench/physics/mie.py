@@ -29,7 +29,13 @@ _inlined = numba.njit(inline="always")
 
 
 class Efficiencies(NamedTuple):
-    """Absorption and extinction efficiencies, and the asymmetry parameter."""
+    """The optics of particles. All are dimensionless.
+
+    Attributes:
+        q_abs: The absorption efficiency.
+        q_ext: The extinction efficiency.
+        g: The asymmetry parameter.
+    """
 
     q_abs: NDArray[Any]
     q_ext: NDArray[Any]
@@ -39,8 +45,18 @@ class Efficiencies(NamedTuple):
 def efficiencies(m: ArrayLike, x: ArrayLike, *, threads: int | None = None) -> Efficiencies:
     """Optics of every size parameter in `x` with every refractive index in `m`, shaped (x, m).
 
-    `m` is n + ik with k >= 0, and x = 2 pi radius / wavelength. `threads` defaults to
-    `NUMBA_NUM_THREADS`, or every core. Raises `ValueError` for unphysical arguments.
+    Args:
+        m: Refractive indices n + ik, with n > 0 and k >= 0. One number, or a list.
+        x: Size parameters, 2 pi radius / wavelength. One number, or a list.
+        threads: How many to use. By default `NUMBA_NUM_THREADS`, or every core.
+
+    Raises:
+        ValueError: An argument is unphysical, or has more than one dimension.
+
+    Bohren and Huffman's example, a sphere of radius 0.525 um in light of 0.6328 um:
+
+    >>> round(efficiencies(1.55, 2 * math.pi * 0.525 / 0.6328).q_ext.item(), 4)
+    3.1054
     """
     indices = np.array(m, np.complex128, ndmin=1)
     sizes = np.array(x, np.float64, ndmin=1)

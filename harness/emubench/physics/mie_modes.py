@@ -22,6 +22,15 @@ def mode_weights(mode_radius: ArrayLike, sigma: ArrayLike, radii: int) -> NDArra
 
     It is the log-normal density times the step in ln r. The part of a mode that lies outside
     `RADIUS_RANGE` is lost, so weights can sum to less than 1.
+
+    Args:
+        mode_radius: The modes' radii, in metres.
+        sigma: Their geometric standard deviations, which broadcast against `mode_radius`.
+        radii: How many particle radii span `RADIUS_RANGE`.
+
+    >>> weights = mode_weights([1e-7, 1e-6], 1.8, 257)
+    >>> weights.shape, weights.sum(axis=1).round(6).tolist()
+    ((2, 257), [1.0, 1.0])
     """
     lowest, highest = np.log(RADIUS_RANGE)
     log_radius, step = np.linspace(lowest, highest, radii, retstep=True)
@@ -50,5 +59,14 @@ def from_integrals(integrals: NDArray[Any]) -> Efficiencies:
 
 
 def bulk_efficiencies(wavelength: float, m: ArrayLike, weights: NDArray[Any]) -> Efficiencies:
-    """Bulk optics of each row of `mode_weights` with each refractive index, shaped (rows, m)."""
+    """Bulk optics of each row of `mode_weights` with each refractive index, shaped (rows, m).
+
+    Args:
+        wavelength: In metres.
+        m: Refractive indices n + ik.
+        weights: From `mode_weights`, shaped (rows, radii).
+
+    Raises:
+        ValueError: The wavelength or a refractive index is unphysical.
+    """
     return from_integrals(weights @ integrands(wavelength, m, weights.shape[-1]))

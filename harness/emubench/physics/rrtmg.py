@@ -19,10 +19,12 @@ from numpy.typing import ArrayLike, NDArray
 # Edges in cm-1. The last shortwave band lies out of order, at the far infrared end.
 _SW_EDGES = (2600, 3250, 4000, 4650, 5150, 6150, 7700, 8050, 12850, 16000, 22650, 29000, 38000)
 _LW_EDGES = (10, 350, 500, 630, 700, 820, 980, 1080, 1180, 1390, 1480, 1800, 2080, 2250, 2380, 2600)
+_SW_LOW, _SW_HIGH = np.array([*_SW_EDGES, 820]), np.array([*_SW_EDGES[1:], 50000, 2600])
+_LW_LOW, _LW_HIGH = np.array(_LW_EDGES), np.array([*_LW_EDGES[1:], 3250])
 
-SHORTWAVE_MICRONS = 2e4 / (np.array([*_SW_EDGES, 820]) + np.array([*_SW_EDGES[1:], 50000, 2600]))
+SHORTWAVE_MICRONS = 1e4 / ((_SW_LOW + _SW_HIGH) / 2)
 """The central wavelength of each of the 14 shortwave bands."""
-LONGWAVE_MICRONS = 2e4 / (np.array(_LW_EDGES) + np.array([*_LW_EDGES[1:], 3250]))
+LONGWAVE_MICRONS = 1e4 / ((_LW_LOW + _LW_HIGH) / 2)
 """The central wavelength of each of the 16 longwave bands."""
 
 _OXYGEN = 0.209
@@ -45,6 +47,9 @@ class Atmosphere:
     """Columns in SI units, each (column, level) or (column, layer), with the top first.
 
     Water vapour is in kg/kg, and the other gases are mole fractions. A gas may be one number.
+
+    Raises:
+        ValueError: A value is negative or not finite, or the pressures are not in Pa, top first.
     """
 
     level_pressure: NDArray[Any]
@@ -90,9 +95,19 @@ def shortwave(
     infrared_albedo: ArrayLike,
     aerosol: Aerosol | None = None,
 ) -> Fluxes:
-    """Solar fluxes. `irradiance` is in W m-2 at the top level, facing the sun. Night gives zero.
+    """Solar fluxes. Each argument between `air` and `aerosol` is a number, or one per column.
 
-    Raises `UnavailableError` without RRTMG, and `ValueError` for unphysical input.
+    Args:
+        air: The columns.
+        cos_zenith: The cosine of the sun's zenith angle. Night, at 0 or below, gives zero fluxes.
+        irradiance: In W m-2 at the top level, facing the sun.
+        visible_albedo: The surface's, for direct and diffuse light alike.
+        infrared_albedo: The same for the near infrared.
+        aerosol: None for a pristine sky.
+
+    Raises:
+        UnavailableError: RRTMG is not installed.
+        ValueError: An input is unphysical, or has the wrong shape.
     """
     _require("the size of cos_zenith", np.abs(cos_zenith))
     sun = np.broadcast_to(np.minimum(cos_zenith, 1, dtype=float), len(air.level_pressure))
@@ -115,9 +130,16 @@ def shortwave(
 def longwave(
     air: Atmosphere, *, emissivity: ArrayLike, aerosol_absorption: NDArray[Any] | None = None
 ) -> Fluxes:
-    """Thermal fluxes. `aerosol_absorption` is an optical depth, (column, layer, 16 bands).
+    """Thermal fluxes.
 
-    Raises `UnavailableError` without RRTMG, and `ValueError` for unphysical input.
+    Args:
+        air: The columns.
+        emissivity: The surface's, in every band. A number, or one per column.
+        aerosol_absorption: An optical depth, (column, layer, 16 bands). None for a pristine sky.
+
+    Raises:
+        UnavailableError: RRTMG is not installed.
+        ValueError: An input is unphysical, or has the wrong shape.
     """
     columns = len(air.level_pressure)
     grey = np.broadcast_to(np.reshape(emissivity, (-1, 1)), (columns, len(LONGWAVE_MICRONS)))
@@ -128,7 +150,11 @@ def longwave(
 
 
 def require() -> None:
-    """Load RRTMG, or raise `UnavailableError` with the reason and the remedy."""
+    """Load RRTMG.
+
+    Raises:
+        UnavailableError: It cannot run here. The message has the reason and the remedy.
+    """
     _components()
 
 
@@ -139,7 +165,7 @@ def _components() -> dict[str, Any]:
     except ImportError as cause:
         raise UnavailableError(
             f"RRTMG comes with the package climt, which cannot be imported ({cause}). "
-            "Install it with `pip install 'emubench[rrtmg]'`."
+            "Install the 'rrtmg' extra: in emubench's source folder, run `pip install '.[rrtmg]'`."
         ) from cause
     try:
         return {
@@ -151,17 +177,16 @@ def _components() -> dict[str, Any]:
     except ImportError as cause:
         raise UnavailableError(
             f"This climt has no compiled RRTMG for Python {platform.python_version()} on "
-            f"{platform.system()} {platform.machine()}. Compiled wheels exist for Linux x86-64 "
-            "with Python up to 3.12 and for Apple silicon: use one of those, or build climt "
-            "from source with gfortran."
+            f"{platform.system()} {platform.machine()}. Its wheels have RRTMG only for Python up "
+            "to 3.12, on Linux x86-64 and on Apple silicon with macOS 15 or newer. Use one of "
+            "those, or build climt from source with gfortran."
         ) from cause
 
 
 def _require(name: str, values: ArrayLike, *, positive: bool = False) -> None:
     values = np.asarray(values)
-    if values.size and not (
-        (values.min() > 0 if positive else values.min() >= 0) and np.isfinite(values.max())
-    ):
+    large_enough = values > 0 if positive else values >= 0
+    if not (large_enough.all() and np.isfinite(values).all()):
         raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}.")
 
 
@@ -226,8 +251,10 @@ def _states(
                 if "mid_levels" in dims or "interface_levels" in dims:
                     values = values[:, ::-1]
                 if values.T.shape != shape:
-                    raise ValueError(f"{name} needs {shape[-2::-1]} values in each column.")
+                    per_column = tuple(reversed(shape[:-1]))
+                    raise ValueError(f"{name} needs {per_column} values in each column.")
                 state[name] = np.ascontiguousarray(values.T, dtype=float)
             elif name not in state or state[name].shape != shape:
-                state[name] = np.full(shape, float(name.startswith("flux_adjustment")))
+                neutral = 1.0 if name.startswith("flux_adjustment") else 0.0
+                state[name] = np.full(shape, neutral)
         yield chosen, state

@@ -35,7 +35,8 @@ class MieSolver:
             indices, index_of = np.unique(m[samples], return_inverse=True)
             for first in range(0, len(indices), _INDICES_PER_PASS):
                 chosen = index_of // _INDICES_PER_PASS == first // _INDICES_PER_PASS
-                by_radius = integrands(wavelength, indices[first:][:_INDICES_PER_PASS], _RADII)
+                part = indices[first : first + _INDICES_PER_PASS]
+                by_radius = integrands(wavelength, part, _RADII)
                 sums[:, samples[chosen]] = _integrate(
                     by_radius, index_of[chosen] - first, modes[samples[chosen]]
                 )
@@ -50,7 +51,7 @@ def _integrate(
     distinct, mode_of = np.unique(modes, return_inverse=True)
     sums = np.empty((3, len(modes)))
     for first in range(0, len(distinct), _MODES_PER_PASS):
-        part = distinct[first:][:_MODES_PER_PASS]
+        part = distinct[first : first + _MODES_PER_PASS]
         chosen = mode_of // _MODES_PER_PASS == first // _MODES_PER_PASS
         pairs = mode_weights(part.real, part.imag, _RADII) @ by_radius
         sums[:, chosen] = pairs[:, mode_of[chosen] - first, index_of[chosen]]

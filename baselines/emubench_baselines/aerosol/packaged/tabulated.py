@@ -84,7 +84,8 @@ def _bracket(
     """The index and weight of the points below and above each value. `axis` may vary by band."""
     place = np.empty(len(values))
     for number in np.flatnonzero(np.bincount(band)):
-        points, inside = axis[number] if axis.ndim > 1 else axis, band == number
+        points = axis[number] if axis.ndim > 1 else axis
+        inside = band == number
         place[inside] = np.interp(values[inside], points, np.arange(len(points)))
     below = np.minimum(place.astype(int), axis.shape[-1] - 2)
     return [(below, below + 1 - place), (below + 1, place - below)]
