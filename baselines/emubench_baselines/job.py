@@ -73,6 +73,12 @@ class Job:
 
         Text is converted to each field's type. The dataclass may refuse a value by raising
         `ValueError` in `__post_init__`.
+
+        Args:
+            presets: The settings of each preset, by its name.
+
+        Raises:
+            UsageError: The preset or a setting is unknown, or a value is refused.
         """
         if self.preset not in presets:
             raise UsageError(unknown_choice(f"{self.baseline.name} preset", self.preset, presets))
@@ -91,6 +97,19 @@ class Job:
         self.values = dataclasses.asdict(chosen)
         self.changes = {key: value for key, value in self.values.items() if value != defaults[key]}
         return chosen
+
+    def require_whole_targets(self) -> None:
+        """Refuse training data with gaps, for a trainer that cannot leave them out.
+
+        Raises:
+            UsageError: A target has cells without values, as under a land or sea mask.
+        """
+        if gaps := self.task.split("train").gaps:
+            raise UsageError(
+                f"The baseline '{self.baseline.name}' needs a value in every cell, but "
+                f"{self.task.data} has cells without any for {', '.join(sorted(gaps))}. "
+                "Choose another baseline, or fill those cells in the training data."
+            )
 
     @property
     def name(self) -> str:
@@ -133,7 +152,12 @@ class Job:
         return folder
 
     def log(self, metrics: Mapping[str, float], step: int = 0) -> None:
-        """Add one point to each curve. The first call opens the run, or reopens a resumed one."""
+        """Add one point to each curve. The first call opens the run, or reopens a resumed one.
+
+        Args:
+            metrics: The value of each curve. One that is not finite is left out.
+            step: Where on the curves the points lie.
+        """
         if not self._tracking:
             return
         record = self.checkpoints / "run_id"
@@ -235,9 +259,9 @@ def _data_stamps(task: emubench.Task) -> list[object]:
         split = task.split(name)
         stamps.append([split.size, split.recipe])
         for root in () if split.recipe else split.files:
-            for path in sorted(root.rglob("*")) if root.is_dir() else [root]:
-                if path.is_file():
-                    stamps.append([str(path), path.stat().st_size, path.stat().st_mtime_ns])
+            files = sorted(emubench.file_stamps([root]), key=lambda stamp: Path(stamp[0]))
+            # Without the time of change, so that a chmod does not cost hours of training.
+            stamps += [[path, size, modified] for path, size, modified, _ in files]
     return stamps
 
 

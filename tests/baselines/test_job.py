@@ -111,6 +111,22 @@ def test_checkpoints_are_found_again_only_by_the_same_training(new_job, tmp_path
     assert len({first, *others, folder()}) == 7
 
 
+def test_checkpoints_are_not_reused_after_a_change_behind_a_linked_folder(new_job, tmp_path):
+    task = monthly_task(tmp_path / "data")
+    link = task.data / "store.zarr/tas"
+    link.symlink_to(link.rename(tmp_path / "elsewhere"))
+
+    def folder():
+        with new_job(task=task) as job:
+            return job.checkpoints
+
+    first = folder()
+    assert folder() == first
+    chunk = next((tmp_path / "elsewhere").glob("0.*"))
+    chunk.write_bytes(chunk.read_bytes())
+    assert folder() != first
+
+
 def test_one_training_cannot_run_twice_at_once(new_job):
     with new_job() as job:
         (job.checkpoints / "state").touch()
