@@ -5,6 +5,7 @@ from .core.extras import install_advice as install_advice
 from .core.limits import Limits as Limits
 from .core.progress import notice as notice
 from .core.progress import progress as progress
+from .core.settings_file import read_settings as read_settings
 from .core.stamps import file_stamps as file_stamps
 from .core.storage import atomic_path as atomic_path
 from .core.storage import home as home

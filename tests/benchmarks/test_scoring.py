@@ -40,12 +40,11 @@ if confirm:
     years = np.reshape(squares, (8, -1, 3)).sum(axis=1)
     print(json.dumps({"rmse": np.sqrt(years[:, 1:] / years[:, :1]).mean()}))
 """
-SCORING = """
-import json, sys
-import emubench
-result = emubench.score(sys.argv[1], data=sys.argv[2])
+PEAK_MEMORY = """
+import sys, emubench
+emubench.score(sys.argv[1], data=sys.argv[2], track=False)
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(json.dumps({"rmse": result.score, "peak_mib": int(peak.split()[1]) // 1024}))
+print(int(peak.split()[1]) // 1024)
 """
 
 
@@ -72,27 +71,28 @@ def climart(tmp_path_factory):
 def test_whole_scoring(benchmark, climart, size):
     places = climart / "mlp", climart / size
     # This first scoring also verifies the data, which is then cached.
-    scored = json.loads(python("-c", SCORING, *places))
+    scoring = command("score", places[0], "--data", places[1], "--json")[1:]
+    rmse = json.loads(python(*scoring))["metrics"]["test/rmse"]
     confirmed = json.loads(python("-c", BARE, *places, "confirm"))
-    assert scored["rmse"] == pytest.approx(confirmed["rmse"], rel=1e-6)
+    assert rmse == pytest.approx(confirmed["rmse"], rel=1e-6)
 
     # The two take turns, so that a drift in the machine's speed falls on both.
     bare = []
 
     def run_bare_loop():
         bare.append(timeit.timeit(lambda: python("-c", BARE, *places), number=1))
-        return ("-c", SCORING, *places), {}
+        return scoring, {}
 
     output = json.loads(benchmark.pedantic(python, setup=run_bare_loop, rounds=5))
-    assert output["rmse"] == scored["rmse"]
+    assert output["metrics"]["test/rmse"] == rmse
     if benchmark.stats:
         ratios = [
             ours / theirs for ours, theirs in zip(benchmark.stats.stats.data, bare, strict=True)
         ]
         print(
-            f"\n{size}: the bare loop takes {statistics.median(bare):.1f} s, and scoring "
+            f"\n{size}: the bare loop takes {statistics.median(bare):.1f} s, and the command "
             f"{statistics.median(ratios):.2f} times that ({min(ratios):.2f} to {max(ratios):.2f}). "
-            f"The evaluator's peak memory is {output['peak_mib']} MiB."
+            f"The evaluator's peak memory is {python('-c', PEAK_MEMORY, *places).strip()} MiB."
         )
 
 

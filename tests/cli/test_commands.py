@@ -1,12 +1,14 @@
 import json
+import os
 import signal
 import subprocess
 import sys
 
 import pytest
 
+import emubench
 from emubench.cli import main
-from scoring_cases import WARMING, run, write_model
+from scoring_cases import WARMING, made_up, run, write_model
 from synthetic_maps import write_annual, write_monthly
 
 
@@ -119,3 +121,39 @@ def test_withheld_targets_exit_2_while_validation_scores(cli, real_data, tmp_pat
     assert status == 2 and "ssp245" in err and "withheld" in err and "climate-monthly-open" in err
     status, out, _ = cli(*words, "--split", "validation", "--json")
     assert status == 0 and json.loads(out)["metrics"]["validation/score"] > 0
+
+
+def test_the_command_stores_through_its_second_process_and_says_what_it_replaces(
+    fresh_home, tmp_path, on_tiny
+):
+    first = run("score", write_model(tmp_path / "a"), *on_tiny)
+    other = write_model(tmp_path / "b", WARMING.replace("255", "256"))
+    second = run("score", other, *on_tiny, "--json")
+    earlier, later = emubench.ResultStore().results()
+    assert first.stdout.splitlines()[-1].split() == ["Run", earlier.run_id]
+    printed = json.loads(second.stdout)
+    assert (printed["run_id"], printed["warnings"]) == (later.run_id, later.warnings)
+    assert earlier.run_id[:8] in later.warnings[0] and later.warnings[0] in second.stderr
+    assert not list((fresh_home / "pending").iterdir())
+
+
+def test_the_command_keeps_a_result_that_the_store_refuses(fresh_home, tmp_path, on_tiny):
+    fresh_home.mkdir()
+    (fresh_home / "mlflow.db").write_text("not a database" * 100)
+    done = run("score", write_model(tmp_path / "a"), *on_tiny)
+    assert done.returncode == 0 and "not stored yet" in done.stdout
+    assert "results import" in done.stderr and emubench.ResultStore().pending() == 1
+
+
+def test_withdrawing_says_what_still_stands(cli):
+    store = emubench.ResultStore()
+    first, _ = (store.add(made_up(score, name="twice")) for score in (0.25, 0.5))
+    assert f"{first.run_id}, with the score 0.25" in cli("results", "withdraw", "twice")[1]
+    assert "No result of the entry stands" in cli("results", "withdraw", "twice", "--entry")[1]
+
+
+def test_a_terminal_that_cannot_show_a_name_gets_its_escape(tmp_path):
+    card = tmp_path / "task.toml"
+    card.write_text('id = "x"\ntitle = "R\u00e9chauffement"\nextends = "climatebench"\n', "utf-8")
+    done = run("tasks", card, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert done.returncode == 0 and "R\\xe9chauffement" in done.stdout

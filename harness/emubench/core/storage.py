@@ -22,6 +22,17 @@ def atomic_path(final: Path) -> Iterator[Path]:
 
     The block may make a file or a folder there. A file replaces an existing file; a folder
     needs `final` to be absent or empty.
+
+    Args:
+        final: Where the file or folder is to appear. Its parents are created.
+
+    Raises:
+        OSError: If it cannot be put there. What the block made is removed.
+
+    >>> with atomic_path(Path("note.txt")) as unfinished:
+    ...     _ = unfinished.write_text("whole")
+    >>> Path("note.txt").read_text()
+    'whole'
     """
     final.parent.mkdir(parents=True, exist_ok=True)
     partial = final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}.partial")

@@ -46,8 +46,12 @@ _SHARES_PER_THREAD, _FEWEST_SHARES = 4, 32
 def connect_cluster(address: str) -> Iterator[Client]:
     """Yield a Dask client for the scheduler at `address`, once it has a worker.
 
-    Raises `UsageError` if Dask is not installed, the scheduler cannot be reached, no worker
-    joins within ten minutes, or a worker lacks this version of emubench.
+    Args:
+        address: What the scheduler printed, such as `tcp://HOST:8786`.
+
+    Raises:
+        UsageError: If Dask is not installed, the scheduler cannot be reached, no worker joins
+            within ten minutes, or a worker lacks this version of emubench.
     """
     try:
         from distributed import Client
