@@ -3,7 +3,6 @@ import pytest
 import xarray as xr
 
 from emubench.core.containers import open_container, reading
-from emubench.core.grids import decode_time
 from emubench.errors import DataError, MissingDataError, SubmissionError
 
 DATA = xr.Dataset({"tas": (("time", "lat"), np.random.default_rng(0).random((50, 40)))})
@@ -49,10 +48,3 @@ def test_a_damaged_chunk_is_named_when_it_is_read(tmp_path):
     (store / "tas" / "0.0").write_bytes(b"\x02\x01")
     with pytest.raises(DataError, match=r"s\.zarr is truncated or damaged"), reading(store):
         open_container(store).load()
-
-
-def test_time_bounds_outrank_a_stamp_at_the_end_of_the_month(tmp_path):
-    attrs = {"units": "days since 2015-01-01", "calendar": "noleap", "bounds": "edges"}
-    edges = xr.Dataset({"edges": (("time", "end"), [[0, 31], [31, 59]])})
-    edges.assign_coords(time=("time", [31, 59], attrs)).to_netcdf(tmp_path / "f.nc")
-    assert decode_time(open_container(tmp_path / "f.nc").time, label="f")[1].tolist() == [1, 2]

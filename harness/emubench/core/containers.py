@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from emubench.core.axes import kind_of_name
 from emubench.errors import DataError, EmubenchError, MissingDataError
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from emubench.core.missing import Pieces
+
 _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
 _PAGE_STARTS = (b"<!doctype", b"<!--", b"<html", b"<head", b"<body", b"<h1", b"<?xml")
-_LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+_AS_STORED = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta", "cache"), False)
 
 
 def is_zarr(path: Path) -> bool:
@@ -31,14 +37,16 @@ def is_web_page(head: bytes) -> bool:
 def open_container(
     path: Path, *, group: str | None = None, error: type[EmubenchError] = DataError
 ) -> xr.Dataset:
-    """Open a file or store lazily, with packing and fill values decoded but times left as stored.
+    """Open a file or store lazily, unpacked and with NaN for what is missing. Times stay as stored.
 
     Raises `error` for a missing, empty, truncated or foreign file. Where `error` is `DataError`,
     a missing file raises `MissingDataError`. Read the values inside `reading`.
     """
     import xarray as xr
 
-    options: dict[str, Any] = _LAZY | {"group": group}
+    from emubench.core.missing import decoded
+
+    options: dict[str, Any] = {**_AS_STORED, "group": group}
     if not path.exists():
         raise (MissingDataError if error is DataError else error)(f"{path} does not exist.")
     with reading(path, error=error), warnings.catch_warnings():
@@ -47,7 +55,8 @@ def open_container(
             if not is_zarr(path):
                 raise error(f"{path} is a folder, but not a Zarr store.")
             # Consolidated metadata goes stale when a store is edited.
-            return _centred(xr.open_dataset(path, engine="zarr", consolidated=False, **options))
+            stored = xr.open_dataset(path, engine="zarr", consolidated=False, **options)
+            return decoded(stored, unwritten=_lost_packed_chunks(path / (group or ""), stored))
         with path.open("rb") as file:
             head = file.read(1024)
         if not head:
@@ -61,7 +70,44 @@ def open_container(
             _check_classic_length(path, version=head[3])
         elif b"\x89HDF" not in head:
             raise error(f"{path} is not a NetCDF, HDF5 or Zarr file. Unpack or convert it first.")
-        return _centred(_named(xr.open_dataset(path, engine="netcdf4", **options)))
+        stored = xr.open_dataset(path, engine="netcdf4", **options)
+        unwritten = {} if head.startswith(b"CDF") else _unwritten_chunks(path, group, stored)
+        dataset = decoded(_named(stored), netcdf=True, unwritten=unwritten)
+        dataset.set_close(stored.close)
+        return dataset
+
+
+def absent_pieces(path: Path, name: str, *, masked_too: bool = False) -> str | None:
+    """Say so if an array of a Zarr store lacks chunks that are then read as a value.
+
+    Zarr does not store a chunk that holds only its fill value, so this may be meant.
+
+    Args:
+        path: A file, or a store or one of its groups.
+        name: The array.
+        masked_too: Also count chunks that are read as NaN.
+    """
+    if not (path / name).is_dir():
+        return None
+    import zarr
+
+    array = zarr.open_array(path / name, mode="r")
+    if array.dtype.kind not in "iuf":
+        return None
+    fill = array.fill_value
+    # xarray takes the fill value of Zarr 2 for `_FillValue`.
+    masked = fill is not None and (array.metadata.zarr_format == 2 or np.isnan(fill))
+    masked = masked or ("_FillValue" in array.attrs and array.attrs["_FillValue"] == fill)
+    if masked and not masked_too:
+        return None
+    absent = _zarr_pieces(path / name).absent
+    if not absent.any():
+        return None
+    return (
+        f"{path}: '{name}' lacks {absent.sum():,} of its {absent.size:,} chunks, which read as "
+        f"{'missing' if masked else fill or 0}. If they were lost, copy the store again. If that "
+        "is their value, write it with `write_empty_chunks=True`."
+    )
 
 
 @contextmanager
@@ -97,31 +143,79 @@ def _check_classic_length(path: Path, version: int) -> None:
 
 def _named(dataset: xr.Dataset) -> xr.Dataset:
     """Plain HDF5 has no dimensions. Name each after the one axis variable of its length."""
-    from emubench.core.grids import AXES
-
-    axis_names = {name for names in AXES.values() for name in names}
     names = {}
     for dim in dataset.dims:
         along = [
             name
             for name, variable in dataset.variables.items()
-            if variable.dims == (dim,) and str(name).lower() in axis_names
+            if variable.dims == (dim,) and kind_of_name(name)
         ]
         if str(dim).startswith("phony_dim") and len(along) == 1:
             names[dim] = along[0]
+    return dataset.swap_dims(names) if names else dataset
+
+
+def _zarr_pieces(folder: Path) -> Pieces:
+    import zarr
+
+    from emubench.core.missing import Pieces
+
+    array = zarr.open_array(folder, mode="r")
+    shape = array.shards or array.chunks
+    absent = np.zeros(_chunk_counts(array.shape, shape), bool)
+    for index in np.ndindex(absent.shape):
+        absent[index] = not (folder / array.metadata.encode_chunk_key(index)).exists()
+    return Pieces(shape, absent)
+
+
+def _lost_packed_chunks(folder: Path, stored: xr.Dataset) -> dict[str, Pieces]:
+    """An absent chunk of packed integers would read as `add_offset`, a plausible value."""
+    packed = [
+        str(name)
+        for name, variable in stored.data_vars.items()
+        if variable.ndim and np.any(variable.attrs.get("add_offset", 0))
+    ]
+    pieces = {name: _zarr_pieces(folder / name) for name in packed}
+    return {name: each for name, each in pieces.items() if each.absent.any()}
+
+
+def _unwritten_chunks(path: Path, group: str | None, stored: xr.Dataset) -> dict[str, Pieces]:
+    """HDF5 gives zeros for storage that nothing was written to, where no fill value is set."""
+    names = [
+        str(name)
+        for name, variable in stored.data_vars.items()
+        if variable.ndim and variable.size and "_FillValue" not in variable.attrs
+    ]
     if not names:
-        return dataset
-    named = dataset.swap_dims(names)
-    named.set_close(dataset.close)
-    return named
+        return {}
+    import h5py
+
+    from emubench.core.missing import Pieces
+
+    unwritten = {}
+    # Through a file object, since HDF5 refuses to open one file twice with different settings.
+    with path.open("rb") as handle, h5py.File(handle, "r") as file:
+        for name in names:
+            array, shape = file[group or "/"].get(name), stored[name].shape
+            if not isinstance(array, h5py.Dataset) or array.ndim != len(shape):
+                continue
+            if array.is_virtual or array.external:
+                continue
+            chunk = array.chunks or shape
+            absent = np.ones(_chunk_counts(shape, chunk), bool)
+            if array.chunks is None:
+                absent[...] = array.id.get_storage_size() == 0
+            elif array.id.get_num_chunks() >= absent.size:
+                continue
+            else:
+                written: list[Any] = []
+                array.id.chunk_iter(written.append)
+                for each in written:
+                    absent[tuple(np.array(each.chunk_offset) // chunk)] = False
+            if absent.any():
+                unwritten[name] = Pieces(chunk, absent)
+    return unwritten
 
 
-def _centred(dataset: xr.Dataset) -> xr.Dataset:
-    """Some models stamp a mean at the end of its period, which is in the next month or year."""
-    for name, stamps in list(dataset.coords.items()):
-        bounds = stamps.attrs.get("bounds")
-        if " since " in str(stamps.attrs.get("units")) and bounds in dataset.variables:
-            edges = dataset[bounds]
-            if stamps.ndim == 1 and edges.shape == (stamps.size, 2):
-                dataset.coords[name] = (stamps.dims, edges.values.mean(axis=1), stamps.attrs)
-    return dataset
+def _chunk_counts(shape: tuple[int, ...], chunk: tuple[int, ...]) -> list[int]:
+    return [math.ceil(length / step) for length, step in zip(shape, chunk, strict=True)]

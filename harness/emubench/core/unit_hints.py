@@ -18,6 +18,8 @@ class UnitHint(NamedTuple):
 
 def missing_conversion(target: Variable, predicted: Array, true: Array) -> UnitHint | None:
     """Say which unit conversion looks missing, if the magnitudes differ by a known factor."""
+    if predicted.ndim > true.ndim:
+        predicted = predicted[:, 0]  # One member tells the unit.
     stride = max(1, len(true) // 64) if true.ndim > 1 else 1
     ours, theirs = (np.asarray(a[::stride], dtype=np.float64) for a in (predicted, true))
     scored = ~np.isnan(theirs)

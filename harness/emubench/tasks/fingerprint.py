@@ -2,28 +2,45 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
-from emubench.arrays import Arrays
-from emubench.core.bad_values import bad_values
+from emubench.arrays import Array, Arrays
+from emubench.core.bad_values import bad_values, sentinel
 from emubench.core.progress import progress
+from emubench.core.stamps import file_stamps
 from emubench.core.storage import atomic_path, home
 from emubench.core.variables import Variable
-from emubench.errors import DataError, WithheldTargetsError
+from emubench.errors import DataError
+from emubench.tasks.blanks import Blanks
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task
 
 # Boards are keyed by fingerprint. Changing what is hashed would split every existing board.
 _SCHEME = "emubench-fingerprint-1"
+# Part of the cache's key. Raise it whenever a reader decodes otherwise, or a check is added.
+_CHECKS = 2
 
 
 def fingerprint(task: Task, splits: Sequence[Split]) -> str:
-    """A hash of the decoded values of `splits`. Raises `DataError` if they cannot be scored."""
-    parts = {split.name: _split_fingerprint(task, split) for split in splits}
+    """A hash of all in `splits` that decides a score: decoded values, masks, areas and members.
+
+    Doubts about the values are added to each split's `warnings`.
+
+    Args:
+        task: The task that the splits belong to.
+        splits: The splits to check and hash.
+
+    Raises:
+        DataError: If they cannot be scored.
+    """
+    parts = {}
+    for split in splits:
+        parts[split.name], doubts = _split_fingerprint(task, split)
+        if doubts:
+            split.warnings = list(dict.fromkeys([*split.warnings, *doubts]))
     return _hash(parts)
 
 
@@ -42,65 +59,100 @@ def require_usable(
             )
 
 
-def _split_fingerprint(task: Task, split: Split) -> str:
+def _split_fingerprint(task: Task, split: Split) -> tuple[str, list[str]]:
     if split.recipe is not None:
-        return _hash([_SCHEME, split.recipe])
+        return _hash([_SCHEME, split.recipe]), []
     if not split.files:
         return _hash_values(task, split)
-    key = _hash([_SCHEME, task.card.digest(), split.name, sorted(_stamps(split.files))])
+    key = _hash([_SCHEME, _CHECKS, task.card.digest(), split.name, file_stamps(split.files)])
     cached = home() / "cache" / "fingerprints" / key
-    with suppress(OSError):
-        if len(known := cached.read_text()) == len(key):
-            return known
-    digest = _hash_values(task, split)
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        known = json.loads(cached.read_bytes())
+        return known["digest"], known["doubts"]
+    digest, doubts = _hash_values(task, split)
     with suppress(OSError), atomic_path(cached) as partial:
-        partial.write_text(digest)
-    return digest
+        partial.write_text(json.dumps({"digest": digest, "doubts": doubts}))
+    return digest, doubts
 
 
-def _stamps(paths: Sequence[Path]) -> Iterator[tuple[str, int, int, int]]:
-    for path in paths:
-        for file in path.rglob("*") if path.is_dir() else [path]:
-            if file.is_file():
-                status = file.stat()
-                yield str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def _hash_values(task: Task, split: Split) -> str:
+def _hash_values(task: Task, split: Split) -> tuple[str, list[str]]:
     """Each variable has its own stream, so the batch size does not enter the hash."""
     streams = {variable.name: hashlib.sha256() for variable in (*task.inputs, *task.targets)}
-    blank = {target.name for target in task.targets}
+    shapes = {name: [int(n) for n in split.shapes[name]] for name in streams}
+    blanks = Blanks(task, split)
 
     def absorb(variables: Sequence[Variable], arrays: Arrays, first: int) -> None:
         require_usable(task, split, variables, arrays, first)
         for variable in variables:
-            streams[variable.name].update(np.ascontiguousarray(arrays[variable.name], "<f4").data)
+            gaps = variable.gaps or variable.name in split.gaps
+            streams[variable.name].update(_as_bytes(arrays[variable.name], gaps=gaps))
 
     with progress(f"Verifying {task.id}: {split.name}", split.size) as advance:
         for start, stop in split.spans(task.card.batch_size):
             targets = split.targets(start, stop)
             absorb(task.targets, targets, start)
+            _refuse_sentinels(task, split, targets, start)
             absorb(task.inputs, split.inputs(start, stop), start)
-            blank = {name for name in blank if not targets[name].any()}
+            for name, members in split.truth_members(start, stop).items():
+                stream = streams.setdefault(f"{name}/members", hashlib.sha256())
+                stream.update(_as_bytes(members, gaps=True))
+            blanks.add(targets, start)
             advance(stop - start)
-    if blank:
-        raise WithheldTargetsError(
-            f"{task.data}: {', '.join(sorted(blank))} in the split '{split.name}' is zero "
-            "everywhere, so the targets look withheld. Write your predictions with "
-            "`emubench predict`, and hand them to whoever holds the targets."
-        )
+    blanks.refuse_withheld()
     if task.reader.time_series and task.card.role(split.name) not in ("train", "validation"):
         # Earlier steps reach any model that asks for history, so they decide scores too.
         for start, _ in split.spans(split.size):
             lead_in = split.inputs(start, start + 1, "all")
             absorb(task.inputs, lead_in, start + 1 - len(lead_in[task.inputs[0].name]))
 
-    layout: dict[str, object] = {"segments": [int(length) for length in split.segments]}
-    layout["shapes"] = {name: [int(n) for n in split.shapes[name]] for name in streams}
-    if split.coordinates is not None:
+    layout = {"segments": [int(length) for length in split.segments], "shapes": shapes}
+    digests = {name: stream.hexdigest() for name, stream in streams.items()}
+    return _hash([_SCHEME, layout | _geometry(task, split), digests]), blanks.doubts()
+
+
+def _refuse_sentinels(task: Task, split: Split, targets: Arrays, first: int) -> None:
+    for name, values in targets.items():
+        if (code := sentinel(values)) is not None:
+            sample = first + int(np.argwhere(values == code)[0, 0])
+            raise DataError(
+                f"{task.data}: '{name}' in the split '{split.name}' has the value {code:g}, first "
+                f"in sample {sample}. It lies far from all others, and looks like a code for "
+                "missing data. Replace it with NaN or a real value, or declare it as `_FillValue`."
+            )
+
+
+def _geometry(task: Task, split: Split) -> dict[str, object]:
+    """Where the cells lie and what they weigh. Even grids have no entry for their weights."""
+    geometry: dict[str, object] = {}
+    if (where := split.coordinates) is not None:
         # Whole degrees: coordinates stored in float32 or to two decimals must hash alike.
-        layout["lat"] = np.rint(split.coordinates.lat).astype(int).tolist()
-    return _hash([_SCHEME, layout, {name: stream.hexdigest() for name, stream in streams.items()}])
+        geometry["lat"] = np.rint(where.lat).astype(int).tolist()
+        if task.card.ensemble_size:  # Its scores average over boxes of longitude too.
+            geometry["lon"] = np.rint(where.lon).astype(int).tolist()
+        if where.area is not None:
+            geometry["area"] = _hash_weights(where.cell_weights)
+    if split.labels is not None:
+        frame = split.frame([target.name for target in task.targets])
+        for name, weights in frame.cell_weights.items():
+            geometry[f"{name}/weights"] = _hash_weights(weights)
+        if frame.sample_weights is not None:
+            stream = hashlib.sha256()
+            for span in split.spans(task.card.batch_size):
+                stream.update(_as_bytes(frame.sample_weights(*span), gaps=False))
+            geometry["sample_weights"] = stream.hexdigest()
+    return geometry
+
+
+def _hash_weights(weights: Array) -> str:
+    """To about three digits, so that the same bounds in float32 seldom give another hash."""
+    relative = np.asarray(weights, np.float64) / np.max(weights)
+    return hashlib.sha256(relative.astype("<f2").tobytes()).hexdigest()
+
+
+def _as_bytes(values: Array, *, gaps: bool) -> memoryview:
+    if gaps:  # NaN has many bit patterns.
+        values = np.where(np.isnan(values), np.float32("nan"), values)
+    return np.ascontiguousarray(values, "<f4").data
 
 
 def _hash(value: object) -> str:

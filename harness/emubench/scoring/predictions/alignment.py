@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from emubench.arrays import Array
-from emubench.core import grids
+from emubench.core import axes as cf
+from emubench.core import grids, times
 from emubench.core.coordinates import Coordinates
 from emubench.core.variables import Variable
 from emubench.errors import SubmissionError
@@ -16,7 +17,7 @@ from emubench.tasks.reader import Split
 Read = Callable[[int, int], Array]
 Warn = Callable[[str], None]
 
-_COORDINATES = {"month", "sample", *(name for names in grids.AXES.values() for name in names)}
+_COORDINATES = {"month", "sample", *(name for names in cf.AXES.values() for name in names)}
 
 
 def align(dataset: xr.Dataset, target: Variable, split: Split, label: str, warn: Warn) -> Read:
@@ -63,7 +64,7 @@ def _by_sample(array: xr.DataArray, target: Variable, shape: tuple[int, ...], la
 def _on_grid(array: xr.DataArray, grid: Coordinates, label: str, warn: Warn) -> xr.DataArray:
     if "phony_dim" in str(array.dims):
         array = _by_position(array)
-    if all(grids.find_axis(array, axis) is None for axis in ("lat", "lon")):
+    if all(cf.find_axis(array, axis) is None for axis in ("lat", "lon")):
         named = [_dim_named(array, axis) for axis in ("lat", "lon")]
         dims = named if all(named) else [dim for dim in array.dims if array.sizes[dim] > 1][-2:]
         if [array.sizes[dim] for dim in dims] != [len(grid.lat), len(grid.lon)]:
@@ -80,7 +81,7 @@ def _on_grid(array: xr.DataArray, grid: Coordinates, label: str, warn: Warn) -> 
 
 def _by_position(array: xr.DataArray) -> xr.DataArray:
     """In a file without dimensions, two axes of one length are taken as (time, lat, lon)."""
-    found = [grids.find_axis(array, axis) for axis in ("time", "lat", "lon")]
+    found = [cf.find_axis(array, axis) for axis in ("time", "lat", "lon")]
     axes = [axis for axis in found if axis is not None]
     if len({axis.dims for axis in axes}) == len(axes):
         return array
@@ -92,12 +93,12 @@ def _by_position(array: xr.DataArray) -> xr.DataArray:
 
 
 def _dim_named(array: xr.DataArray, axis: str) -> Hashable | None:
-    return next((dim for dim in array.dims if str(dim).lower() in grids.AXES[axis]), None)
+    return next((dim for dim in array.dims if str(dim).lower() in cf.AXES[axis]), None)
 
 
 def _by_map(array: xr.DataArray, grid: Coordinates, label: str, warn: Warn) -> Read:
-    time = grids.find_axis(array, "time")
-    scenario = grids.find_axis(array, "experiment")
+    time = cf.find_axis(array, "time")
+    scenario = cf.find_axis(array, "experiment")
     others = [dim for dim in array.dims if dim not in ("lat", "lon")]
     long = [dim for dim in others if array.sizes[dim] > 1]
     along = time.dims[0] if time is not None else next(iter(long or others), None)
@@ -148,7 +149,7 @@ def _text(coordinate: xr.DataArray) -> list[str]:
 
 def _check_single_scenario(array: xr.DataArray, wanted: list[str], warn: Warn) -> None:
     for name, coordinate in array.coords.items():
-        if str(name).lower() in grids.AXES["experiment"] and coordinate.ndim == 0:
+        if str(name).lower() in cf.AXES["experiment"] and coordinate.ndim == 0:
             (said,) = _text(coordinate)
             if said not in wanted:
                 warn(f"The file is labelled {said}, but {wanted[0]} was scored.")
@@ -164,7 +165,9 @@ def _steps(
     distinct: bool,
 ) -> Array:
     """For each sample, its position on the file's time axis."""
-    years, months = grids.decode_time(time, label=label, error=SubmissionError)
+    years, months = times.years_and_months(
+        times.read_times(time.coords.to_dataset(), time, label=label, error=SubmissionError).dates
+    )
     for name, coordinate in array.coords.items():
         if months is None and str(name).lower() == "month" and coordinate.dims == time.dims:
             months = coordinate.values

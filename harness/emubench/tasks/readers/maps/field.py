@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import grids
-from emubench.core.bad_values import bad_values
-from emubench.core.containers import reading
+from emubench.core import areas, axes, grids
+from emubench.core.bad_values import bad_values, sentinel
+from emubench.core.containers import absent_pieces, reading
 from emubench.core.units import conversion
 from emubench.core.variables import Variable
-from emubench.errors import DataError
+from emubench.errors import DataError, unknown_choice
 from emubench.tasks.readers.maps.rules import describe_steps
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_Dates: TypeAlias = tuple[Array, Array | None, list[str]]
+
+_COLDEST_CLIMATE = 150
+"""In K: below any temperature near the surface, and far above any change in one."""
 
 
 @dataclass(frozen=True)
@@ -31,11 +38,34 @@ class Source:
 
     def find(self, variable: Variable) -> xr.DataArray:
         """The variable as it is stored."""
-        return grids.find_variable(self.dataset, variable, label=str(self.path))
+        return grids.find_variable(self._labelled, variable, label=str(self.path))
 
     def grid(self, variable: Variable) -> tuple[Array, Array]:
         """The latitudes and longitudes of a variable."""
         return grids.read_grid(self.find(variable), label=f"{self.path}: '{variable.name}'")
+
+    def areas(self, variable: Variable) -> Array | None:
+        """The true areas of a variable's cells, or None if its grid is even."""
+        lat, lon = grids.horizontal_axes(self.find(variable), label=str(self.path))
+        return areas.uneven_areas(self.dataset, lat, lon)
+
+    def dates(self, array: xr.DataArray, time: xr.DataArray, *, monthly: bool) -> _Dates:
+        """The years and months of an array's steps, with any doubts about them."""
+        if time.name not in self._dates:
+            doubts: list[str] = []
+            years, months = axes.calendar_steps(
+                self.dataset, array, time, monthly=monthly, label=str(self.path), warn=doubts.append
+            )
+            self._dates[time.name] = years, months, doubts
+        return self._dates[time.name]
+
+    @cached_property
+    def _labelled(self) -> xr.Dataset:
+        return axes.with_coordinates(self.dataset)
+
+    @cached_property
+    def _dates(self) -> dict[Hashable, _Dates]:
+        return {}
 
 
 @dataclass(frozen=True)
@@ -61,13 +91,16 @@ class Field:
         *,
         is_target: bool,
         convention: Convention | None = None,
+        never_zero: bool = False,
     ) -> None:
-        self.path = source.path
+        """`never_zero` says that a map of zeros can only have been blanked out."""
+        self.path, self.variable = source.path, variable
         self.label = f"{source.path}: '{variable.name}' of {source.experiment}"
-        self._steps_per_year = steps_per_year
-        self.never_zero = is_target and convention is not None and not variable.anomaly
-        """Whether a map of zeros can only have been blanked out."""
+        self._steps_per_year, self._never_zero = steps_per_year, never_zero
         array = source.find(variable)
+        self.stored_name = str(array.name)
+        self._precision = abs(float(np.ravel(array.encoding.get("scale_factor", 0))[0]))
+        self._has_range = any(key.startswith("valid_") for key in map(str, array.attrs))
         if array.dtype.kind not in "iuf":
             raise DataError(f"{self.label} does not hold numbers.")
 
@@ -78,11 +111,12 @@ class Field:
             unit, variable.unit, anomaly=variable.anomaly, label=self.label
         )
 
-        time = grids.find_axis(array, "time")
+        time = axes.find_axis(array, "time")
         if time is None:
             raise DataError(f"{self.label} has no time coordinate. Add one named 'time'.")
-        self.steps, self._positions = self._sorted_steps(time)
-        axes = {time.dims[0]: "time"}
+        years, months, self.doubts = source.dates(array, time, monthly=steps_per_year == 12)
+        self.steps, self._positions = self._sorted_steps(years, months)
+        roles = {time.dims[0]: "time"}
 
         self._shape = (grid[0].size, grid[1].size) if variable.dims else ()
         if variable.dims and (is_target or array.size > time.size):
@@ -90,29 +124,66 @@ class Field:
             half_cell = min(np.diff(axis).min(initial=180) for axis in grid) / 2
             tolerance = 2 * grids.ROUNDING if is_target else half_cell
             array = grids.align_grid(array, *grid, tolerance=tolerance, label=self.label)
-            axes |= {"lat": "lat", "lon": "lon"}
+            roles |= {"lat": "lat", "lon": "lon"}
 
-        self._members = np.zeros(1, np.int64)
-        member = next((d for d in array.dims if str(d).lower() in grids.AXES["member"]), None)
-        if is_target and member is not None:
-            labels = array[member].values
-            numbered = labels.dtype.kind in "iuf"
-            self._members = np.argsort(labels) if numbered else np.arange(labels.size)
-            axes[member] = "member"
+        self._members, self._member_names = np.zeros(1, np.int64), []
+        if is_target and (labels := _member_labels(array)) is not None:
+            self._members = axes.natural_order(np.atleast_1d(labels.values))
+            self._member_names = axes.as_text(labels.values)[self._members].tolist()
+            if len(set(self._member_names)) < self.members:
+                raise DataError(f"{self.label} names a member twice along '{labels.name}'.")
+            roles |= dict.fromkeys(labels.dims, "member")
 
-        others = [dim for dim in array.dims if dim not in axes]
+        others = [dim for dim in array.dims if dim not in roles]
         if extra := [f"'{dim}' ({array.sizes[dim]})" for dim in others if array.sizes[dim] != 1]:
             raise DataError(
                 f"{self.label} has the unexpected dimension {', '.join(extra)}. "
                 "Select one entry along it, or average over it."
             )
         self._stored = array.variable.isel(dict.fromkeys(others, 0))
-        self._axes = [axes[dim] for dim in self._stored.dims]
+        self._axes = [roles[dim] for dim in self._stored.dims]
 
     @property
     def members(self) -> int:
         """The size of the ensemble."""
         return self._members.size
+
+    @property
+    def what_counts_as_missing(self) -> str:
+        """A sentence to end a message about NaN, if the file may show none."""
+        return " Values outside its valid range count as NaN." if self._has_range else ""
+
+    @cached_property
+    def lost_chunks(self) -> str | None:
+        """A sentence if its store lacks chunks that read as zeros."""
+        with reading(self.path):
+            return absent_pieces(self.path, self.stored_name)
+
+    def member_number(self, member: int | str) -> int | None:
+        """The place in natural order of the member that a card scores. None for the mean."""
+        if member == "mean":
+            return None
+        if isinstance(member, str):
+            if member not in self._member_names:
+                choice = unknown_choice("member", member, self._member_names)
+                raise DataError(f"{self.label}: {choice}")
+            return self._member_names.index(member)
+        if member >= self.members:
+            raise DataError(
+                f"{self.label} has {self.members} member(s), counted from 0, but the card scores "
+                f"member {member}."
+            )
+        return member
+
+    def blank(self, values: Array, steps: Array) -> Array:
+        """Which maps of (time, member, lat, lon) have been blanked out with zeros."""
+        if not self._never_zero:
+            return np.zeros(values.shape[:2], bool)
+        low, high = (extreme.reduce(values, axis=(2, 3)) for extreme in (np.fmin, np.fmax))
+        blank = (low == high) & (np.abs(high) <= self._precision * self._scale / 2)
+        if self.variable.anomaly:
+            blank[steps == self.steps[0]] = False  # It may be the baseline itself.
+        return np.asarray(blank)
 
     def describe(self, steps: Array) -> str:
         """Steps in words."""
@@ -146,17 +217,21 @@ class Field:
                 )
             values = np.zeros((*values.shape, *self._shape), np.float32)
         self._refuse_fill_values(values, steps)
+        if self._never_zero and self.lost_chunks:
+            self._refuse_lost_tiles(values)
         if (self._scale, self._offset) != (1.0, 0.0):
             converted = values.astype(np.float64) * self._scale + self._offset
-            # A blanked map must still look blank, and not like 273.15 K.
-            blank = self.never_zero and ~values.any(axis=(2, 3), keepdims=True)
-            values = np.where(blank, 0.0, converted)
+            if self._offset:  # A blanked map must still look blank, and not like 273.15 K.
+                blank = self.blank(values, steps)[(..., *[None] * len(self._shape))]
+                converted = np.where(blank, values, converted)
+            values = converted
         if self._convention and values.size:
             self._check_magnitude(values[0], self._convention)
+        if self._never_zero and self.variable.unit == "K" and values.size:
+            self._check_temperatures(values, steps)
         return values
 
-    def _sorted_steps(self, time: xr.DataArray) -> tuple[Array, Array]:
-        years, months = grids.decode_time(time, label=self.label)
+    def _sorted_steps(self, years: Array, months: Array | None) -> tuple[Array, Array]:
         if self._steps_per_year == 1:
             steps, each = years, "year"
         elif months is None:
@@ -173,14 +248,34 @@ class Field:
 
     def _refuse_fill_values(self, values: Array, steps: Array) -> None:
         """A converted unit or a mean over members would disguise them from any later check."""
-        for extreme in (np.fmin, np.fmax) if values.size else ():
-            value = extreme.reduce(values, axis=None)
-            if np.isfinite(value) and bad_values(np.array([value]), ()):
-                counts = (values == value).reshape(len(values), -1).sum(axis=1)
-                raise DataError(
-                    f"{self.label} has {counts.sum():,} fill value(s) ({value:g}), in "
-                    f"{self.describe(steps[counts > 0])}. Replace them with real values."
-                )
+        extremes = [e.reduce(values, axis=None) for e in (np.fmin, np.fmax) if values.size]
+        fills = [v for v in extremes if np.isfinite(v) and bad_values(np.array([v]), ())]
+        if (value := fills[0] if fills else sentinel(values)) is not None:
+            counts = (values == value).reshape(len(values), -1).sum(axis=1)
+            raise DataError(
+                f"{self.label} has {counts.sum():,} fill value(s) ({value:g}), in "
+                f"{self.describe(steps[counts > 0])}. Replace them with real values. If they "
+                "mask land or sea, declare them as `_FillValue`."
+            )
+
+    def _refuse_lost_tiles(self, values: Array) -> None:
+        """A lost chunk that covers whole maps is found as blank maps."""
+        zero = values == 0
+        if (zero.any(axis=(2, 3)) & ~zero.all(axis=(2, 3))).any():
+            raise DataError(self.lost_chunks)
+
+    def _check_temperatures(self, values: Array, steps: Array) -> None:
+        low, high = (extreme.reduce(values, axis=(2, 3)) for extreme in (np.fmin, np.fmax))
+        if self.variable.anomaly and (high > _COLDEST_CLIMATE).any():
+            raise DataError(
+                f"{self.label} reaches {np.nanmax(high):.0f} K, so it holds absolute temperatures, "
+                "but the task scores anomalies. Subtract a baseline climate."
+            )
+        if (impossible := ((low <= 0) & (high > _COLDEST_CLIMATE)).any(axis=1)).any():
+            raise DataError(
+                f"{self.label} has cells at or below 0 K in {self.describe(steps[impossible])}. "
+                "Restore them. If they mask land or sea, store them as NaN."
+            )
 
     def _check_magnitude(self, values: Array, convention: Convention) -> None:
         peak = np.abs(values[np.isfinite(values)]).max(initial=0)
@@ -189,6 +284,14 @@ class Field:
                 f"{self.label} states no unit, so it is read as {convention.unit}, but its values "
                 f"look like {convention.otherwise}. Give it a `units` attribute."
             )
+
+
+def _member_labels(array: xr.DataArray) -> xr.DataArray | None:
+    """The members' coordinate, their positions if they have none, or a lone member's name."""
+    if (labels := axes.find_axis(array, "member")) is not None:
+        return labels
+    names = (*array.dims, *(name for name in array.coords if not array[name].ndim))
+    return next((array[name] for name in names if axes.kind_of_name(name) == "member"), None)
 
 
 def _as_slice(positions: Array) -> Array | slice:

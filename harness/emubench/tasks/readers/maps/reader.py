@@ -11,18 +11,20 @@ from typing import ClassVar
 import numpy as np
 
 from emubench.arrays import Array, Arrays
+from emubench.core.axes import AXES
 from emubench.core.coordinates import Coordinates
-from emubench.core.grids import AXES
 from emubench.core.typed_files import validate
 from emubench.core.variables import Variable
 from emubench.errors import DataError, UsageError, unknown_choice
 from emubench.metrics.metric import Metric
+from emubench.result import Reference
 from emubench.tasks.card import Card
 from emubench.tasks.reader import Reader
 from emubench.tasks.readers.maps.field import Convention, Field, Source
-from emubench.tasks.readers.maps.layout import Layout, Options
+from emubench.tasks.readers.maps.layout import Layout, Options, Sources
+from emubench.tasks.readers.maps.references import member_references
 from emubench.tasks.readers.maps.rules import SplitRules
-from emubench.tasks.readers.maps.split import MapSplit, Sources
+from emubench.tasks.readers.maps.split import MapSplit
 
 MAP = ("lat", "lon")
 STAND_IN_ATTRIBUTE = "emubench_stand_in"
@@ -84,9 +86,16 @@ class MapReader(Reader):
             rules=self.rules,
             conventions=self.conventions,
             withheld_advice=self.withheld_advice,
+            ensemble_size=self.card.ensemble_size,
             metric=self.metric,
         )
-        return MapSplit(layout, self.sources(path), name)
+        return MapSplit(layout, self.sources(path), name, self.references)
+
+    def references(self, split: MapSplit) -> list[Reference]:
+        """The rows that score the data against itself. By default, an ensemble task has none."""
+        if split.members < 2 or self.card.ensemble_size:
+            return []
+        return list(member_references(split.member_scores(), self.options.member))
 
     def example(self, size: int) -> Arrays:
         rng = np.random.default_rng(0)
@@ -138,7 +147,12 @@ class MapReader(Reader):
                     raise UsageError(f"'{name}' is built in. Remove it from 'extra_targets'.")
                 return variable
         if name in extra:
-            if name in ("score", "sample", *AXES, *(v.name for v in self.inputs)):
+            if name in (
+                "score",
+                "sample",
+                *(set(AXES) - {"level"}),
+                *(v.name for v in self.inputs),
+            ):
                 raise UsageError(f"The name '{name}' is taken. Give the target another.")
             return Variable(name, extra[name], name, MAP, anomaly=self.known_targets[0].anomaly)
         choices = [*(variable.name for variable in self.known_targets), *extra]

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import chain
-from pathlib import Path
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from emubench.arrays import Array, Arrays, Batch
+from emubench.core.containers import absent_pieces
 from emubench.core.coordinates import Coordinates
+from emubench.core.progress import notice
 from emubench.core.variables import History, Variable
 from emubench.errors import DataError, UsageError, WithheldTargetsError
+from emubench.metrics.frame import Frame
+from emubench.metrics.maps import map_frame
 from emubench.metrics.metric import Metric
 from emubench.result import Reference
 from emubench.tasks.reader import Split
+from emubench.tasks.readers.maps import truth
+from emubench.tasks.readers.maps.export import as_dataset
 from emubench.tasks.readers.maps.field import Field, Source
-from emubench.tasks.readers.maps.layout import Layout
-from emubench.tasks.readers.maps.references import member_references
+from emubench.tasks.readers.maps.layout import Layout, Sources
 from emubench.tasks.readers.maps.rules import consecutive
 
 if TYPE_CHECKING:
@@ -31,24 +36,15 @@ _NO_PAST = ("hist", "1pctCO2", "abrupt", "piControl")
 _STEPS_PER_READ = 120
 
 
-class Sources(Protocol):
-    """Where a layout keeps each experiment. What is absent raises `MissingDataError`."""
-
-    def has(self, experiment: str) -> bool:
-        """Whether the experiment's inputs are there."""
-
-    def inputs(self, experiment: str) -> Source:
-        """The experiment's forcings."""
-
-    def targets(self, experiment: str) -> Source | None:
-        """The experiment's targets, or None if the organiser keeps them back."""
-
-
 @dataclass(frozen=True)
 class _Experiment:
     name: str
     inputs: dict[str, Field]
     targets: dict[str, Field]
+
+    @property
+    def fields(self) -> list[Field]:
+        return [*self.inputs.values(), *self.targets.values()]
 
 
 class MapSplit(Split):
@@ -56,10 +52,19 @@ class MapSplit(Split):
 
     coordinates: Coordinates
 
-    def __init__(self, layout: Layout, sources: Sources, name: str) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        sources: Sources,
+        name: str,
+        references: Callable[[MapSplit], list[Reference]],
+    ) -> None:
+        self._references = references
         self.name, self._layout, self._sources = name, layout, sources
         names = layout.rules.experiments(name)
-        self._grid = self._read_grid(names)
+        self._reference = self._find_reference(names)
+        self._grid, area = self._read_grid(names[0])
+        self._left_out: list[str] = []
         self._experiments = [self._open(experiment) for experiment in names]
         self._runs = [(e, run) for e in self._experiments for run in consecutive(self._steps(e))]
         if not self._runs:
@@ -82,9 +87,9 @@ class MapSplit(Split):
             experiment=np.repeat([e.name for e, _ in self._runs], self.segments),
             year=steps // layout.steps_per_year,
             month=steps % 12 + 1 if layout.steps_per_year == 12 else None,
+            area=area,
         )
-        fields = [f for e in self._experiments for f in (*e.inputs.values(), *e.targets.values())]
-        files: set[Path] = {field.path for field in fields}
+        files = {field.path for experiment in self._experiments for field in experiment.fields}
         if sources.has(_HISTORICAL):
             files.add(sources.inputs(_HISTORICAL).path)
         self.files = sorted(files)
@@ -94,6 +99,26 @@ class MapSplit(Split):
         """The size of the largest ensemble."""
         self._require_targets()
         return max(field.members for e in self._experiments for field in e.targets.values())
+
+    @cached_property
+    def gaps(self) -> frozenset[str]:  # type: ignore[override]
+        """The targets that have a land or sea mask."""
+        return frozenset(name for name, mask in self._masks.items() if mask is not None)
+
+    @cached_property
+    def warnings(self) -> Sequence[str]:  # type: ignore[override]
+        """Doubts about the files' time stamps, lost chunks and absolute values."""
+        found: list[str | None] = [*self._left_out]
+        for experiment in self._experiments:
+            found += [doubt for field in experiment.fields for doubt in field.doubts]
+            found += [field.lost_chunks for field in experiment.inputs.values()]
+            for name, field in experiment.targets.items():
+                if name in self.gaps or name in self._layout.options.extra_targets:
+                    masked = name in self.gaps
+                    found.append(absent_pieces(field.path, field.stored_name, masked_too=masked))
+                if field.variable.anomaly:
+                    found.append(truth.looks_absolute(field))
+        return list(dict.fromkeys(filter(None, found)))
 
     def inputs(self, start: int, stop: int, history: History = 0) -> Arrays:
         experiment, steps = self._locate(start, stop)
@@ -114,29 +139,39 @@ class MapSplit(Split):
     def targets(self, start: int, stop: int) -> Arrays:
         self._require_targets()
         experiment, steps = self._locate(start, stop)
-        member = self._layout.options.member
         targets = {}
         for name, field in experiment.targets.items():
-            if member == "mean":
-                targets[name] = _member_mean(self._ensemble(field, steps))
-            else:
-                targets[name] = field.read(steps, member)[:, 0]
-                if field.never_zero and (blank := ~targets[name].any(axis=(1, 2))).any():
-                    raise WithheldTargetsError(
-                        f"{field.label} is all zero in {field.describe(steps[blank])}: those "
-                        "targets are withheld or lost. Restore them, or change the card's years."
-                    )
+            member = self._scored_member(field)
+            maps = truth.read_members(field, steps, self._masks[name], member)
+            targets[name] = truth.member_mean(maps) if member is None else maps[:, 0]
         # The monthly sums are exact for float32, and no monthly mean is known any better.
         dtype = np.float32 if self._layout.steps_per_year == 12 else np.float64
         return {name: np.ascontiguousarray(values, dtype) for name, values in targets.items()}
 
+    def truth_members(self, start: int, stop: int) -> Arrays:
+        if self._layout.ensemble_size is None:
+            return {}
+        self._require_targets()
+        experiment, steps = self._locate(start, stop)
+        members = {}
+        for name, field in experiment.targets.items():
+            maps = self._ensemble(field, steps)
+            if (partial := truth.is_absent(maps).any(axis=1)).any():
+                raise DataError(
+                    f"{field.label} lacks a member in {field.describe(steps[partial])}. An "
+                    "ensemble is scored against every member: complete that one, or drop it."
+                )
+            members[name] = np.ascontiguousarray(maps, np.float32)
+        return members
+
     def metric(self) -> Metric:
         return self._layout.metric(self.coordinates, self.gaps)
 
-    def to_xarray(self) -> xr.Dataset:
-        import xarray as xr
+    def frame(self, targets: Sequence[str]) -> Frame:
+        return map_frame(self.coordinates, targets, self.gaps)[0]
 
-        layout, where = self._layout, self.coordinates
+    def to_xarray(self) -> xr.Dataset:
+        layout = self._layout
         leading = {v.name: (self.size,) for v in layout.inputs} | {
             v.name: (self.size, self.members) for v in layout.targets
         }
@@ -151,81 +186,59 @@ class MapSplit(Split):
                 values[name][start:stop] = array
             for name, field in experiment.targets.items():
                 values[name][start:stop, : field.members] = self._ensemble(field, steps)
-
-        coords = {"lat": where.lat, "lon": where.lon, "member": np.arange(self.members)}
-        along = {"experiment": where.experiment, "year": where.year, "month": where.month}
-        return xr.Dataset(
-            {
-                v.name: (
-                    (*("sample", "member")[: len(leading[v.name])], *v.dims),
-                    values[v.name],
-                    {"units": v.unit, "long_name": v.description},
-                )
-                for v in (*layout.inputs, *layout.targets)
-                if v.name not in along
-            },
-            coords | {name: ("sample", v) for name, v in along.items() if v is not None},
-        )
+        return as_dataset(layout, self.coordinates, values)
 
     def references(self) -> list[Reference]:
-        if self.members < 2:
-            return []
-        return list(member_references(self.member_scores(), self._layout.options.member))
+        return self._references(self)
 
     def member_scores(self) -> dict[int, dict[str, float]]:
         """The scores of each complete member against the scored one, or the mean of the rest."""
-        metric, scored = self.metric(), self._layout.options.member
-        sums = {member: metric.empty() for member in range(self.members) if member != scored}
+        metric = self.metric()
+        sums = {member: metric.empty() for member in range(self.members)}
         for start, stop in self.spans(_STEPS_PER_READ):
             experiment, steps = self._locate(start, stop)
             maps = {name: self._ensemble(f, steps) for name, f in experiment.targets.items()}
+            scored = self._scored_member(next(iter(experiment.targets.values())))
             for member in list(sums):
-                fewest = min(array.shape[1] for array in maps.values())
-                if fewest < 2 or member >= fewest:
-                    del sums[member]
-                    continue
-                own = {name: array[:, member].astype(np.float32) for name, array in maps.items()}
-                truth = {
-                    name: _member_mean(np.delete(array, member, axis=1))
-                    if scored == "mean"
-                    else array[:, scored]
-                    for name, array in maps.items()
-                }
-                if any(np.isnan(a[:, 0, 0]).any() for a in (*own.values(), *truth.values())):
+                if (pair := truth.against_the_scored(maps, member, scored)) is None:
                     del sums[member]
                 else:
-                    metric.add(sums[member], Batch(start, stop, {}, truth), own)
+                    metric.add(sums[member], Batch(start, stop, {}, pair[1]), pair[0])
         return {member: metric.scores(total) for member, total in sums.items()}
 
-    def _read_grid(self, names: list[str]) -> tuple[Array, Array]:
-        layout = self._layout
+    def _find_reference(self, names: list[str]) -> Source | None:
+        """Targets that show the grid: where the split's are kept back, those of training."""
         self._sources.inputs(names[0])
-        # Where the targets are kept back, those of the training split show their grid.
-        others = filter(self._sources.has, layout.rules.experiments("train"))
+        others = filter(self._sources.has, self._layout.rules.experiments("train"))
         found = map(self._sources.targets, chain(names, others))
-        source = next((source for source in found if source is not None), None)
-        if source is None:
-            source = self._sources.inputs(names[0])
-            lat, lon = source.grid(next(v for v in layout.inputs if v.dims))
-        else:
-            lat, lon = source.grid(layout.targets[0])
+        return next((source for source in found if source is not None), None)
+
+    def _read_grid(self, experiment: str) -> tuple[tuple[Array, Array], Array | None]:
+        """The latitudes and longitudes, and the cells' areas if they are uneven."""
+        layout = self._layout
+        source = self._reference or self._sources.inputs(experiment)
+        variables = layout.targets if self._reference else layout.inputs
+        variable = next(variable for variable in variables if variable.dims)
+        lat, lon = source.grid(variable)
         stated = layout.options.grid
         if stated is not None and stated != (lat.size, lon.size):
             raise DataError(
                 f"{source.path} has a grid of {lat.size} x {lon.size}, but the card's "
                 f"[options] say {stated[0]} x {stated[1]}."
             )
-        return lat, lon
+        return (lat, lon), source.areas(variable)
 
     def _field(self, source: Source, variable: Variable) -> Field:
         layout = self._layout
+        is_target = variable in layout.targets
         return Field(
             source,
             variable,
             self._grid,
             layout.steps_per_year,
-            is_target=variable in layout.targets,
+            is_target=is_target,
             convention=layout.conventions.get(variable.name),
+            never_zero=is_target and variable.name not in layout.options.extra_targets,
         )
 
     def _forcings(self, experiment: str) -> dict[str, Field]:
@@ -235,19 +248,16 @@ class MapSplit(Split):
     def _open(self, name: str) -> _Experiment:
         inputs, source = self._forcings(name), self._sources.targets(name)
         targets = {v.name: self._field(source, v) for v in self._layout.targets} if source else {}
-        member = self._layout.options.member
         for field in targets.values():
-            if member != "mean" and member >= field.members:
-                raise DataError(
-                    f"{field.label} has {field.members} member(s), counted from 0, but the card "
-                    f"scores member {member}."
-                )
+            self._scored_member(field)
         return _Experiment(name, inputs, targets)
+
+    def _scored_member(self, field: Field) -> int | None:
+        return field.member_number(self._layout.options.member)
 
     def _steps(self, experiment: _Experiment) -> Array:
         """The steps that the card asks for. Every variable must have them all."""
-        rules = self._layout.rules
-        fields = [*experiment.inputs.values(), *experiment.targets.values()]
+        rules, fields = self._layout.rules, experiment.fields
         shared = reduce(np.intersect1d, (field.steps for field in fields))
         if not shared.size:
             raise DataError(
@@ -259,6 +269,14 @@ class MapSplit(Split):
         if not rules.is_fixed(self.name) and first <= shared[-1] and last >= shared[0]:
             first, last = max(first, shared[0]), min(last, shared[-1])
         steps = rules.select(self.name, experiment.name, np.arange(first, last + 1))
+        present, absent = np.intersect1d(steps, shared), np.setdiff1d(steps, shared)
+        if rules.takes_shared_steps(self.name) and present.size and absent.size:
+            steps = present
+            self._left_out.append(
+                f"The split '{self.name}' leaves out {fields[0].describe(absent)} of "
+                f"{experiment.name}, which its files lack."
+            )
+            notice(self._left_out[-1])
         for field in fields:
             field.require(steps, f"the split '{self.name}'")
         return steps
@@ -302,23 +320,21 @@ class MapSplit(Split):
         return self._historical
 
     def _ensemble(self, field: Field, steps: Array) -> Array:
-        """All members, with whole maps of NaN where one is shorter or has been blanked out."""
-        values = field.read(steps)
-        if field.never_zero and (blank := ~values.any(axis=(2, 3), keepdims=True)).any():
-            values = np.where(blank, np.nan, values)
-        bad = (~np.isfinite(values)).sum(axis=(2, 3))
-        absent = np.isnan(values).sum(axis=(2, 3)) == values[0, 0].size
-        if (holes := (bad * ~absent).sum(axis=1)).any():
-            raise DataError(
-                f"{field.label} has {holes.sum():,} NaN or infinite value(s), in "
-                f"{field.describe(steps[holes > 0])}. A member's map must be whole or absent."
-            )
-        if (empty := absent.all(axis=1)).any():
-            raise DataError(
-                f"{field.label} is NaN or blank for every member in "
-                f"{field.describe(steps[empty])}. Complete the data, or change the card's years."
-            )
-        return values
+        return truth.read_members(field, steps, self._masks[field.variable.name])
+
+    @cached_property
+    def _masks(self) -> dict[str, Array | None]:
+        """The cells of each target that have no truth. Training shows those of withheld ones."""
+        experiment, steps = self._runs[0]
+        if not self._withheld:
+            return {
+                name: truth.find_mask(field, steps, self._scored_member(field))
+                for name, field in experiment.targets.items()
+            }
+        trained_on = list(filter(self._sources.has, self._layout.rules.experiments("train")))
+        source = self._sources.targets(trained_on[0]) if trained_on else None
+        fields = {v.name: self._field(source, v) for v in self._layout.targets} if source else {}
+        return {name: truth.find_mask(field, field.steps, None) for name, field in fields.items()}
 
     def _require_targets(self) -> None:
         if reason := self._withheld:
@@ -331,33 +347,20 @@ class MapSplit(Split):
     @cached_property
     def _withheld(self) -> str:
         """Why there are no targets, judged by the two ends of each experiment's steps."""
-        member = self._layout.options.member
         for experiment in self._experiments:
             if not experiment.targets:
                 return f"The {experiment.name} targets are withheld: their file is not there."
             runs = [run for owner, run in self._runs if owner is experiment]
             for field in experiment.targets.values() if runs else ():
-                blank = (
-                    not np.nan_to_num(maps).any() and not np.isnan(maps).all()
-                    for maps in (
-                        field.read(step, None if member == "mean" else member)
-                        for step in (runs[0][:1], runs[-1][-1:])
-                    )
-                )
-                if all(blank):
+                member = self._scored_member(field)
+                ends = (field.read(step, member) for step in (runs[0][:1], runs[-1][-1:]))
+                if all(map(truth.is_all_zero, ends)):
                     return f"The {experiment.name} targets are withheld: {field.label} is all zero."
         return ""
 
 
 def _first_step(fields: dict[str, Field]) -> int:
     return max(int(field.steps[0]) for field in fields.values())
-
-
-def _member_mean(ensemble: Array) -> Array:
-    """The float64 mean over the members that are present, and NaN where none is."""
-    present = ~np.isnan(ensemble[:, :, :1, :1])
-    with np.errstate(invalid="ignore"):
-        return ensemble.sum(axis=1, dtype=np.float64, where=present) / present.sum(axis=1)
 
 
 def _require_finite(values: Array, field: Field | None, steps: Array) -> None:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from emubench.core import grids
+from emubench.core import axes
 from emubench.core.containers import is_zarr, open_container
 from emubench.errors import DataError, MissingDataError, unknown_choice
 from emubench.tasks.readers.maps.field import Source
@@ -13,15 +13,15 @@ class Store:
 
     def __init__(self, path: Path) -> None:
         self.path = _locate(path)
-        self.dataset = open_container(self.path)
-        axis = grids.find_axis(self.dataset, "experiment")
+        self.dataset = axes.with_coordinates(open_container(self.path))
+        axis = axes.find_axis(self.dataset, "experiment")
         if axis is None:
             raise DataError(
                 f"{self.path} is not in the monthly layout: it has no coordinate 'ssp' that "
                 "names the experiments."
             )
         self._dim = axis.dims[0]
-        self.experiments: list[str] = grids.as_text(axis.values).tolist()
+        self.experiments: list[str] = axes.as_text(axis.values).tolist()
         if len(set(self.experiments)) < len(self.experiments):
             raise DataError(f"{self.path} names an experiment twice along '{axis.name}'.")
 

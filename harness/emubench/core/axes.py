@@ -1,0 +1,317 @@
+"""Finding a file's axes, by their CF attributes or their names, and reading their labels.
+
+Every function takes a `label` that leads its messages, and the class of error to raise.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from emubench.arrays import Array
+from emubench.core import times
+from emubench.core.labels import Axis, Kind
+from emubench.core.times import Warn
+from emubench.errors import DataError, EmubenchError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+AXES: dict[Kind, tuple[str, ...]] = {
+    "lat": ("lat", "latitude", "lats", "nav_lat", "y"),
+    "lon": ("lon", "longitude", "lons", "nav_lon", "x"),
+    "time": ("valid_time", "time", "year", "years", "t", "date", "datetime", "timestamp"),
+    "level": ("lev", "level", "levels", "plev", "layer", "layers", "ilev"),
+    "member": (
+        *("member", "member_id", "members", "variant_label", "realization", "realisation"),
+        *("ensemble", "ensemble_member", "ens", "number"),
+    ),
+    "experiment": ("experiment", "ssp", "scenario", "experiment_id"),
+}
+"""The usual names of each kind of axis, the most telling first."""
+
+_STANDARD_NAMES: dict[str, Kind] = {
+    "latitude": "lat",
+    "longitude": "lon",
+    "time": "time",
+    "forecast_reference_time": "time",
+    "realization": "member",
+}
+_CF_XARRAY_KEYS: dict[str, Kind] = {
+    "latitude": "lat",
+    "longitude": "lon",
+    "time": "time",
+    "vertical": "level",
+    "Y": "lat",
+    "X": "lon",
+    "T": "time",
+    "Z": "level",
+}
+_NOT_GEOGRAPHIC = ("grid_l", "projection_")
+_DEGREES = re.compile(r"(arc_?)?(deg|°).*|1|")
+_RADIANS = re.compile(r"rad(ians?)?")
+_REFERENCE_TIMES = ("forecast_reference_time", "reftime", "init_time", "init")
+_LEADS = ("step", "lead", "lead_time", "leadtime", "forecast_period", "prediction_timedelta")
+
+
+def kind_of_name(name: Hashable) -> Kind | None:
+    """The kind of axis that usually has this name, in any letter case."""
+    return next((kind for kind, names in AXES.items() if str(name).lower() in names), None)
+
+
+def kind_of(coordinate: xr.DataArray) -> Kind | None:
+    """What a coordinate is. Its attributes outrank its name."""
+    standard_name, unit = _attribute(coordinate, "standard_name"), _attribute(coordinate, "units")
+    kind = _STANDARD_NAMES.get(standard_name)
+    if direction := re.fullmatch(r"degrees?[_ ]?(n|north|e|east)", unit):
+        kind = "lat" if direction[1].startswith("n") else "lon"
+    if " since " in unit or _holds_dates(coordinate):
+        kind = "time"
+    kind = kind or kind_of_name(coordinate.name) or _ask_cf_xarray(coordinate)
+    if kind in ("lat", "lon"):
+        is_angle = _DEGREES.fullmatch(unit) or _RADIANS.fullmatch(unit)
+        rotated = "rotated" in _attribute(coordinate, "long_name")
+        if not is_angle or rotated or standard_name.startswith(_NOT_GEOGRAPHIC):
+            return None
+    return kind
+
+
+def find_axis(array: xr.DataArray | xr.Dataset, kind: Kind) -> xr.DataArray | None:
+    """The one-dimensional coordinate of a kind, or None if there is none.
+
+    Latitudes and longitudes may be stored for every cell of a regular grid.
+    """
+    coordinates = [array.coords[name] for name in array.coords]
+    found = [each for each in coordinates if each.ndim and kind_of(each) == kind]
+    for coordinate in sorted(found, key=lambda each: _rank(each, kind)):
+        if (line := _as_line(coordinate, kind)) is not None:
+            return line
+        if kind in ("lat", "lon", "time"):
+            return None  # What is left only numbers the rows of a curved grid, or starts forecasts.
+    return None
+
+
+def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset, with the labels that it stores as plain variables made coordinates."""
+    names = []
+    for name, variable in dataset.data_vars.items():
+        by_name = kind_of_name(name) or str(name).lower() in ("month", "sample", *_LEADS)
+        by_attribute = _attribute(variable, "standard_name") in _STANDARD_NAMES
+        by_unit = _attribute(variable, "units") in ("degrees_north", "degrees_east")
+        is_bounds = re.search(r"(bnds|bounds?)$", str(name))
+        most_dims = 1 if str(name).lower() in ("t", "x", "y") else 2
+        if (by_name or by_attribute or by_unit) and not is_bounds and variable.ndim <= most_dims:
+            names.append(name)
+    return dataset.set_coords(names)
+
+
+def read_axis(
+    dataset: xr.Dataset,
+    name: Hashable,
+    *,
+    label: str,
+    warn: Warn | None = None,
+    error: type[EmubenchError] = DataError,
+) -> Axis:
+    """The labels of a one-dimensional coordinate, or the positions along a bare dimension."""
+    if name not in dataset.variables:
+        return Axis.positions(dataset.sizes[name])
+    return axis_of(dataset, dataset[name], label=label, warn=warn, error=error)
+
+
+def axis_of(
+    dataset: xr.Dataset,
+    coordinate: xr.DataArray,
+    *,
+    label: str,
+    warn: Warn | None = None,
+    error: type[EmubenchError] = DataError,
+) -> Axis:
+    """The labels of a coordinate whose bounds, if it has any, are in `dataset`."""
+    kind, unit = kind_of(coordinate), str(coordinate.attrs.get("units", "")).strip()
+    numeric = getattr(coordinate.dtype, "kind", "") in "iuf"
+    if kind == "time" and (not numeric or "since" in unit):
+        steps = times.read_times(dataset, coordinate, label=label, error=error)
+        if warn and steps.calendar:
+            months = np.unique(steps.dates.astype(f"U{times.MONTH}"))
+            if months.size == steps.dates.size > 1:
+                yearly = np.unique(months.astype(f"U{times.YEAR}")).size == months.size
+                period = times.YEAR if yearly else times.MONTH
+                times.check_periods(steps, coordinate, period, label=label, warn=warn, error=error)
+        stamps = None if np.array_equal(steps.stamps, steps.dates) else steps.stamps
+        return Axis(steps.dates, "time", calendar=steps.calendar, stamps=stamps)
+    if not numeric:
+        return Axis(as_text(np.atleast_1d(coordinate.values)), kind)
+    if kind in ("lat", "lon"):
+        return Axis(degrees(coordinate), kind, "degrees_north" if kind == "lat" else "degrees_east")
+    return Axis(np.atleast_1d(coordinate.values), kind, unit)
+
+
+def column_axis(
+    name: str, values: Array, *, label: str, error: type[EmubenchError] = DataError
+) -> Axis:
+    """The labels in a table's column. Dates become the same text as those of a coordinate."""
+    import pandas as pd
+    import xarray as xr
+
+    codes, distinct = pd.factorize(np.asarray(values), use_na_sentinel=False)
+    distinct = np.asarray(distinct)
+    if distinct.dtype.kind not in "iufM":
+        distinct = as_text(distinct)
+    column = xr.DataArray(distinct, dims="row", name=name)
+    if distinct.dtype.kind == "U":
+        dated = all(re.match(r"\d{4}[-/]\d\d?([-/]\d|$)", text) for text in distinct.tolist())
+        if not dated:
+            kind = kind_of_name(name)
+            return Axis(distinct[codes], None if kind in ("time", "lat", "lon") else kind)
+        column = column.assign_attrs(standard_name="time")
+    return axis_of(xr.Dataset(), column, label=label, error=error).take(codes)
+
+
+def degrees(coordinate: xr.DataArray) -> Array:
+    """Latitudes or longitudes in float64 degrees."""
+    values = np.atleast_1d(coordinate.values).astype(np.float64)
+    return np.degrees(values) if in_radians(coordinate) else values
+
+
+def in_radians(coordinate: xr.DataArray) -> bool:
+    """Whether a coordinate says that it is in radians."""
+    return bool(_RADIANS.fullmatch(_attribute(coordinate, "units")))
+
+
+def calendar_steps(
+    dataset: xr.Dataset,
+    array: xr.DataArray,
+    time: xr.DataArray,
+    *,
+    monthly: bool,
+    label: str,
+    warn: Warn,
+    error: type[EmubenchError] = DataError,
+) -> tuple[Array, Array | None]:
+    """The year and month of each of an array's steps. The months are None if it states none."""
+    if _is_reference_time(time) or not _attribute(time, "standard_name"):
+        _require_valid_time(array, time, label, warn, error)
+    steps = times.read_times(dataset, time, label=label, error=error)
+    period = times.MONTH if monthly else times.YEAR
+    times.check_periods(steps, time, period, label=label, warn=warn, error=error)
+    years, months = times.years_and_months(steps.dates)
+    for name, coordinate in array.coords.items():
+        if months is None and str(name).lower() == "month" and coordinate.dims == time.dims:
+            if not np.isin(coordinate.values, np.arange(1, 13)).all():
+                raise error(f"{label}: '{name}' must number the months from 1 to 12.")
+            months = coordinate.values.astype(np.int64)
+    return years, months
+
+
+def natural_order(labels: Array) -> Array:
+    """The positions that sort labels, with the numbers in text counted: r1, r2, r10."""
+    if labels.dtype.kind in "iuf":
+        return np.argsort(labels, kind="stable")
+
+    def key(text: str) -> list[str | int]:
+        parts = re.split(r"(\d+)", text.lower())
+        return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+    keys = [key(text) for text in as_text(labels).tolist()]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int64)
+
+
+def as_text(labels: Array) -> Array:
+    """Labels as plain strings, whether they are stored as bytes, objects or variable-width text."""
+    texts = [
+        value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+        for value in np.atleast_1d(labels).tolist()
+    ]
+    return np.char.strip(np.array(texts, str))
+
+
+def _attribute(variable: xr.DataArray, key: str) -> str:
+    return str(variable.attrs.get(key, "")).strip().lower()
+
+
+def _holds_dates(coordinate: xr.DataArray) -> bool:
+    kind = getattr(coordinate.dtype, "kind", "")
+    if kind == "O" and coordinate.size:
+        return hasattr(coordinate.values.flat[0], "month")
+    return kind == "M"
+
+
+def _ask_cf_xarray(coordinate: xr.DataArray) -> Kind | None:
+    """cf-xarray knows the other marks of CF, GrADS and THREDDS. Importing it takes a moment."""
+    marks = ("axis", "positive", "standard_name", "_CoordinateAxisType", "cartesian_axis")
+    if not any(mark in coordinate.attrs for mark in (*marks, "grads_dim")):
+        return None
+    import cf_xarray  # noqa: F401
+    import xarray as xr
+
+    attrs = {key: value for key, value in coordinate.attrs.items() if isinstance(value, str)}
+    attrs.pop("bounds", None)
+    alone = xr.Dataset(coords={"axis": ("axis", [0], attrs)})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        keys = {**alone.cf.coordinates, **alone.cf.axes}
+    return next((kind for key, kind in _CF_XARRAY_KEYS.items() if key in keys), None)
+
+
+def _rank(coordinate: xr.DataArray, kind: Kind) -> tuple[int, ...]:
+    """Orders the coordinates of one kind, the most trusted first."""
+    name, names = str(coordinate.name).lower(), AXES[kind]
+    by_name = names.index(name) if name in names else len(names)
+    described = bool(_attribute(coordinate, "standard_name") or _attribute(coordinate, "units"))
+    if kind == "time":
+        only_counts = getattr(coordinate.dtype, "kind", "") in "iuf" and not described
+        only_counts = only_counts and name not in ("year", "years")
+        is_year = name in ("year", "years")
+        return _is_reference_time(coordinate), only_counts, is_year, by_name
+    if kind in ("lat", "lon"):
+        vague = name not in names[:-1] and not described
+        return vague, coordinate.ndim, by_name
+    return coordinate.dtype.kind in "iuf", by_name
+
+
+def _as_line(coordinate: xr.DataArray, kind: Kind) -> xr.DataArray | None:
+    """The coordinate along the one dimension in which it varies."""
+    if coordinate.ndim == 1:
+        return coordinate
+    varying = [dim for dim in coordinate.dims if coordinate.sizes[dim] > 1]
+    if kind in ("lat", "lon") and coordinate.dtype.kind in "iuf":
+        values = coordinate.values
+        varying = [d for i, d in enumerate(coordinate.dims) if np.ptp(values, axis=i).max() > 1e-4]
+    if len(varying) != 1:
+        return None
+    return coordinate.isel({dim: 0 for dim in coordinate.dims if dim != varying[0]}, drop=True)
+
+
+def _is_reference_time(coordinate: xr.DataArray) -> bool:
+    marks = (_attribute(coordinate, "standard_name"), str(coordinate.name).lower())
+    return any(mark in _REFERENCE_TIMES for mark in marks)
+
+
+def _require_valid_time(
+    array: xr.DataArray, time: xr.DataArray, label: str, warn: Warn, error: type[EmubenchError]
+) -> None:
+    """A forecast's reference time is when it started, and not the time that it is for."""
+    if str(time.name).lower() == "valid_time":
+        return
+    leads = [
+        lead
+        for name, lead in array.coords.items()
+        if _attribute(lead, "standard_name") == "forecast_period"
+        or (str(name).lower() in _LEADS and (lead.dtype.kind == "m" or "units" in lead.attrs))
+    ]
+    for lead in leads:
+        if lead.dtype.kind in "iufm" and lead.values.astype(np.float64).any():
+            raise error(
+                f"{label} has a forecast's start in '{time.name}' and its lead in '{lead.name}'. "
+                "Add their sum as the coordinate 'valid_time'."
+            )
+    if not leads and _is_reference_time(time):
+        warn(
+            f"{label}: '{time.name}' is a forecast's reference time, but was taken as the time "
+            "that the values are for. If it is not, add the coordinate 'valid_time'."
+        )

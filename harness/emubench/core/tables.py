@@ -1,0 +1,117 @@
+"""Reading a table as people and their programs save it."""
+
+from __future__ import annotations
+
+import csv
+import gzip
+import io
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from emubench.core.containers import is_web_page, reading
+from emubench.core.typed_files import detect_encoding
+from emubench.errors import DataError, EmubenchError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SEPARATORS = ";\t|,"
+_LINES_INSPECTED = 60
+
+
+def read_table(path: Path, *, error: type[EmubenchError] = DataError) -> pd.DataFrame:
+    """A whole Parquet file, or delimited text in any encoding, gzipped or not.
+
+    Title lines and empty rows are skipped. A stored index becomes columns.
+    """
+    import pandas as pd
+
+    with reading(path, error=error):
+        raw = path.read_bytes()
+        if raw.startswith(b"PAR1"):
+            return with_index_as_columns(pd.read_parquet(io.BytesIO(raw)))
+        if raw.startswith(b"\x1f\x8b"):
+            raw = gzip.decompress(raw)
+    if is_web_page(raw[:1024]):
+        raise error(f"{path} is an HTML page, not a table. Download the file again.")
+    try:
+        text = raw.decode(detect_encoding(raw))
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not text.strip():
+        raise error(f"{path} is empty. Write it again.")
+
+    separator, skipped, names = _header(text)
+    if twice := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise error(f"{path} has more than one column named '{twice[0]}'. Keep one.")
+    try:
+        # Naming one spare column stops pandas from silently taking a surplus field for an index.
+        table = pd.read_csv(
+            io.StringIO(text.split("\n", skipped + 1)[-1]),
+            sep=separator,
+            header=None,
+            names=range(len(names) + 1),
+            skipinitialspace=True,
+            float_precision="round_trip",
+            low_memory=False,
+        )
+    except pd.errors.ParserError as cause:
+        raise error(f"{path}: its rows do not match its header ({str(cause).strip()}).") from None
+    if table.pop(len(names)).notna().any():
+        raise error(
+            f"{path} has rows with more fields than its header. With decimal commas, separate the "
+            "columns with semicolons."
+        )
+    table.columns = pd.Index([name or f"Unnamed: {i}" for i, name in enumerate(names)])
+    table = table.dropna(how="all").reset_index(drop=True)
+    return table.apply(_numbers, separator=separator) if len(table) else table
+
+
+def with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with its index as columns. One without a name is called as in a CSV."""
+    import pandas as pd
+
+    if any(name is not None for name in table.index.names):
+        return table.reset_index(drop=set(table.index.names) <= set(table.columns))
+    if table.index.equals(pd.RangeIndex(len(table))) or table.index.nlevels > 1:
+        return table.reset_index(drop=True)
+    return table.reset_index(names="Unnamed: 0")
+
+
+def _header(text: str) -> tuple[str, int, list[str]]:
+    """The separator, the header's line and its names: the first line as wide as the rows."""
+    lines = text.split("\n", _LINES_INSPECTED)[:_LINES_INSPECTED]
+    for separator in _SEPARATORS:
+        rows = [next(csv.reader([line], delimiter=separator), []) for line in lines]
+        widths = Counter(len(row) for row in rows if any(row))
+        width = max(widths, key=lambda each: (widths[each], each), default=0)
+        for number, row in enumerate(rows if width > 1 else ()):
+            names = [field.strip() for field in row]
+            is_title = sum(map(bool, names)) < min(2, width - 1) or lines[number].startswith("#")
+            if len(row) == width and not is_title and not all(map(_is_number, names)):
+                return separator, number, names
+    number = next(i for i, line in enumerate(lines) if line.strip() or i == len(lines) - 1)
+    return ";", number, [lines[number].strip().strip('"')]
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text.replace(",", "."))
+    except ValueError:
+        return False
+    return True
+
+
+def _numbers(column: pd.Series, separator: str) -> pd.Series:
+    """A column of numbers with decimal commas or typographic minus signs, as floats."""
+    if column.dtype.kind in "iufb":
+        return column
+    text = column.dropna().astype(str).str.strip().str.replace("\N{MINUS SIGN}", "-")
+    # In a file of commas, "1,280" may as well group thousands. It stays text, and is refused.
+    may_group = separator == "," and text.str.fullmatch(r"-?\d{1,3}(,\d{3})*").all()
+    mark = "," if not may_group and not text.str.contains(".", regex=False).any() else r"\."
+    if not text.str.fullmatch(rf"[-+]?\d*{mark}?\d+([eE][-+]?\d+)?").all():
+        return column
+    return text.str.replace(",", ".").astype(float).reindex(column.index)
