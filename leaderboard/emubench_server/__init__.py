@@ -1,0 +1,1 @@
+"""The hosted competition: accounts, uploads and a queue, around the leaderboard's pages."""

@@ -1,0 +1,200 @@
+"""Accepting an upload: the deadline, the quotas, and a file that is on disk before its row is."""
+
+import os
+import shutil
+import zipfile
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+
+from django.db.models import QuerySet, Sum
+
+from emubench.errors import unknown_choice
+from emubench_leaderboard.formats import size as byte_size
+from emubench_leaderboard.text import one_line
+
+from . import accounts, schedule, state
+from .config import GIB, MIB
+from .db.models import Submission, Team, User, exclusively
+from .refusal import Refusal
+
+DAY = timedelta(hours=24)
+NO_QUOTA_USED = "It used none of your quota."
+THREADS = 12
+"""How many requests the web process works on at once."""
+
+_HDF5, _ZIP = b"\x89HDF", b"PK"
+# How each kind of prediction file starts. An HDF5 file may have a header of its own in front.
+_PREDICTION_FILES = {
+    ".nc": (b"CDF", _HDF5),
+    ".nc4": (_HDF5,),
+    ".h5": (b"",),
+    ".hdf5": (b"",),
+    ".npz": (_ZIP,),
+    ".csv": (b"",),
+    ".tsv": (b"",),
+    ".csv.gz": (b"\x1f\x8b",),
+}
+PREDICTION_SUFFIXES = tuple(_PREDICTION_FILES)
+# The database and the results must still find room when uploads no longer do.
+_SPARE_DISK_BYTES = 64 * MIB
+
+
+@dataclass(frozen=True)
+class Quota:
+    """A team's use of a limit over the last 24 hours."""
+
+    limit: int
+    used: int
+    frees_at: datetime | None
+    """If it is used up, when it has room again."""
+
+    @property
+    def left(self) -> int:
+        return max(self.limit - self.used, 0)
+
+
+def quota(team: Team, now: datetime, *, charged: bool = True) -> Quota:
+    """The daily limit, or the wider one on submissions that gave their quota back."""
+    config = state.competition().config
+    limit = config.daily_limit if charged else config.daily_free_limit
+    recent = team.submissions.filter(charged=charged, received__gt=now - DAY)
+    times = list(recent.order_by("-received").values_list("received", flat=True))
+    return Quota(limit, len(times), times[limit - 1] + DAY if len(times) >= limit else None)
+
+
+def room_for(user: User, size: int, now: datetime) -> int:
+    """The bytes that the server can still store, if `user` may upload `size` of them now."""
+    accounts.require_approved(user)
+    if (team := user.team) is None:
+        raise Refusal(403, "Submissions belong to a team. Found or join one on the page 'Team'.")
+    schedule.require_open(team, now)
+    limits = state.competition().config.limits
+    if size > limits.upload_bytes:
+        raise too_large()
+    for charged, what in ((True, "submissions"), (False, "failed or cancelled uploads")):
+        found = quota(team, now, charged=charged)
+        if found.frees_at:
+            raise Refusal(
+                429,
+                f"Your team has reached its limit of {found.limit} {what} in 24 hours. "
+                f"The next is possible on {schedule.moment(found.frees_at)}.",
+                retry_seconds=(found.frees_at - now).total_seconds(),
+            )
+    if stored_bytes(team.submissions) + size > limits.team_disk_gib * GIB:
+        raise Refusal(
+            413,
+            f"Your team's uploads would pass {byte_size(limits.team_disk_gib * GIB)} in all. "
+            f"Send a smaller package, or ask the organiser for more room. {NO_QUOTA_USED}",
+        )
+    free = shutil.disk_usage(state.folder()).free - _SPARE_DISK_BYTES
+    room = min(int(limits.disk_gib * GIB) - stored_bytes(Submission.objects), free)
+    if size > room:
+        raise disk_full()
+    return room
+
+
+def too_large() -> Refusal:
+    limit = byte_size(state.competition().config.limits.upload_bytes)
+    return Refusal(
+        413,
+        f"The upload is larger than the limit of {limit}. Remove what the model does not need, "
+        f"such as data and checkpoints. {NO_QUOTA_USED}",
+    )
+
+
+def disk_full() -> Refusal:
+    return Refusal(
+        413, f"The server has no room for this upload. Please tell the organiser. {NO_QUOTA_USED}"
+    )
+
+
+def stored_bytes(submissions: QuerySet) -> int:
+    return int(submissions.aggregate(total=Sum("stored_bytes"))["total"] or 0)
+
+
+def accept(
+    user: User, file: Path, filename: str, *, task: str, environment: str, received: datetime
+) -> Submission:
+    """Move an uploaded file into the queue. Once this returns, no crash can lose it."""
+    size, filename = file.stat().st_size, one_line(filename)[-200:] or "upload"
+    room_for(user, size, received)
+    submission = Submission(
+        team=user.team,
+        user=user,
+        received=received,
+        filename=filename,
+        suffix=_suffix(file, filename),
+        stored_bytes=size,
+        task=_task(task.strip()),
+        environment=_environment(environment.strip()),
+    )
+    if not submission.task and submission.suffix != ".zip":
+        choices = ", ".join(state.competition().tasks)
+        raise Refusal(400, f"Say which task the predictions are for: {choices}.")
+    try:
+        state.flush(file)
+        os.replace(file, submission.file)
+        state.flush(submission.file.parent)
+    except OSError:
+        submission.file.unlink(missing_ok=True)
+        raise disk_full() from None
+    try:
+        with exclusively():
+            room_for(user, size, received)
+            submission.save(force_insert=True)
+    except Refusal:
+        submission.file.unlink()
+        raise
+    return submission
+
+
+def sweep() -> None:
+    """Delete what a killed server left of uploads that it had not accepted yet."""
+    for file in state.folder("incoming").iterdir():
+        file.unlink()
+    kept = set(Submission.objects.filter(stored_bytes__gt=0).values_list("id", flat=True))
+    strays = [f for f in state.folder("uploads").iterdir() if f.name.split(".")[0] not in kept]
+    # More strays than could be in flight mean another database, as when its URL was forgotten.
+    if kept and len(strays) <= THREADS:
+        for file in strays:
+            file.unlink()
+
+
+def _suffix(file: Path, filename: str) -> str:
+    """Tell the kind of file from its first and last bytes. Only the sandbox reads the rest."""
+    with file.open("rb") as stream:
+        start = stream.read(8)
+    if not start:
+        raise Refusal(400, f"{filename} is empty. {NO_QUOTA_USED}")
+    allowed = _PREDICTION_FILES if state.competition().config.prediction_files else {}
+    suffix = next((each for each in allowed if filename.lower().endswith(each)), ".zip")
+    if suffix in (".zip", ".npz"):
+        whole = start.startswith(_ZIP) and zipfile.is_zipfile(file)
+    else:
+        whole = start.startswith(allowed[suffix])
+    if whole:
+        return suffix
+    if filename.lower().endswith(suffix):
+        remedy = "Make it again with `emubench pack`." if suffix == ".zip" else "Write it again."
+        raise Refusal(400, f"{filename} is not a whole {suffix} file. {remedy} {NO_QUOTA_USED}")
+    others = f", or predictions as {', '.join(allowed)}" if allowed else ""
+    raise Refusal(
+        400,
+        f"{filename} cannot be scored. Send the zip from `emubench pack`{others}. {NO_QUOTA_USED}",
+    )
+
+
+def _task(given: str) -> str:
+    """With several tasks and none given, the scorer reads it from the manifest."""
+    tasks = list(state.competition().tasks)
+    if given and given not in tasks:
+        raise Refusal(400, unknown_choice("task", one_line(given)[:100], tasks))
+    return given or (tasks[0] if len(tasks) == 1 else "")
+
+
+def _environment(given: str) -> str:
+    known = state.competition().config.environments
+    if given and given not in known:
+        raise Refusal(400, unknown_choice("environment", one_line(given)[:100], known))
+    return given

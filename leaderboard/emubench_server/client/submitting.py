@@ -1,0 +1,153 @@
+"""`emubench submit`: check, pack, upload, and follow the scoring."""
+
+import json
+import shutil
+import sys
+import tempfile
+import time
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import emubench
+from emubench.errors import DataError, SubmissionError, UsageError, unknown_choice
+
+from .logins import inert, signed_in
+from .remote import Remote, Unreachable
+
+_QUICKEST_POLL, _SLOWEST_POLL = 0.25, 5.0
+_OUTAGE_SECONDS = 600
+_SHOWN_METRICS = 12
+_ZARR_MARKS = ("zarr.json", ".zgroup")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to submit, and whether to run it here first."""
+
+    source: Path
+    task: str | None
+    environment: str | None
+    check: bool
+
+
+def submit(url: str, request: Request, *, wait: bool, as_json: bool) -> None:
+    """Submit and print the outcome. Raises `SubmissionError` if the submission fails."""
+    server = signed_in(url)
+    try:
+        with redirect_stdout(sys.stderr):
+            entry = _send(server, request)
+    except SubmissionError as error:
+        if as_json:
+            failed = {"status": "failed", "task": None, "run_id": None, "error": str(error)}
+            print(json.dumps(failed))
+        raise
+    page = f"{server.url}/submissions/{entry['id']}"
+    emubench.notice(f"Accepted. It is scored even if you stop waiting: {page}")
+    if wait:
+        entry = _follow(server, entry, page)
+    print(json.dumps(entry) if as_json else inert(_described(entry)))
+    if entry["status"] in ("failed", "cancelled"):
+        raise SubmissionError(entry["error"])
+
+
+def _send(server: Remote, request: Request) -> dict[str, Any]:
+    source = request.source.expanduser()
+    if not source.exists():
+        raise UsageError(f"There is no folder or file at {source}.")
+    competition = server.get("competition")
+    if refusal := server.get("account")["cannot_submit"]:
+        raise UsageError(refusal)
+    tasks = list(competition["tasks"])
+    task = request.task
+    if task and task not in tasks:
+        if not Path(task).exists():
+            raise UsageError(unknown_choice("task", task, tasks))
+        task = emubench.load_task(task).id
+    if request.environment and request.environment not in competition["environments"]:
+        choices = competition["environments"]
+        raise UsageError(unknown_choice("environment", request.environment, choices))
+
+    with tempfile.TemporaryDirectory() as scratch:
+        if _is_zarr(source):
+            file = Path(shutil.make_archive(f"{scratch}/{source.resolve().name}", "zip", source))
+        elif source.is_dir() or source.suffix.lower() in (".zip", ".toml"):
+            name = source.stem if source.suffix.lower() == ".zip" else _folder_of(source).name
+            file = emubench.pack(source, out=Path(scratch, f"{name}.zip"))
+            if request.check:
+                _check(source, request.task or (tasks[0] if len(tasks) == 1 else None))
+        else:
+            file = source
+        size, limit = file.stat().st_size, competition["upload_bytes"]
+        if size > limit:
+            raise SubmissionError(
+                f"{source} takes {size:,} bytes, and {server.url} accepts {limit:,}. "
+                "Remove what the model does not need, such as data and checkpoints."
+            )
+        fields = {"task": task or "", "environment": request.environment or ""}
+        with emubench.progress(f"Uploading {file.name}", size) as advance:
+            try:
+                return server.upload(file, fields, advance)
+            except Unreachable as error:
+                raise UsageError(
+                    f"{error}\nBefore you send it again, see at {server.url}/team if it arrived."
+                ) from None
+
+
+def _is_zarr(source: Path) -> bool:
+    return any((source / mark).is_file() for mark in _ZARR_MARKS) if source.is_dir() else False
+
+
+def _folder_of(source: Path) -> Path:
+    return source.resolve() if source.is_dir() else source.resolve().parent
+
+
+def _check(source: Path, task: str | None) -> None:
+    """This machine may lack the card or a library. The server's trial run then has the say."""
+    try:
+        report = emubench.check(source, task=task)
+    except (UsageError, DataError) as error:
+        emubench.notice(f"It cannot be tried here, so that is left to the server. ({error})")
+    else:
+        for warning in report.warnings:
+            emubench.notice(f"Warning: {warning}")
+
+
+def _follow(server: Remote, entry: dict[str, Any], page: str) -> dict[str, Any]:
+    said, pause, answered = "", _QUICKEST_POLL, time.monotonic()
+    while entry["status"] in ("queued", "running"):
+        if (news := _news(entry)) != said:
+            emubench.notice(said := news)
+        time.sleep(pause)
+        pause = min(pause * 1.2, _SLOWEST_POLL) if entry.get("position", 0) > 1 else _QUICKEST_POLL
+        try:
+            entry, answered = server.get(f"submissions/{entry['id']}"), time.monotonic()
+        except Unreachable as error:
+            if time.monotonic() - answered > _OUTAGE_SECONDS:
+                raise UsageError(f"{error} The submission is safe, at {page}.") from None
+            entry = entry | {"status": "queued", "waiting": "The server does not answer just now."}
+            pause = _SLOWEST_POLL
+    return entry
+
+
+def _news(entry: dict[str, Any]) -> str:
+    if entry["status"] == "queued":
+        return f"Queued. {entry['waiting']}"
+    stage, fraction = entry["progress"]["stage"], entry["progress"]["fraction"]
+    return stage if fraction is None else f"{stage}: {int(fraction * 10) * 10}%"
+
+
+def _described(entry: dict[str, Any]) -> str:
+    lines = [f"{entry['name']} on {entry['task'] or 'the task that it names'}: {entry['status']}"]
+    if entry["status"] == "queued":
+        lines.append(entry["waiting"])
+    if entry["status"] == "scored":
+        metrics = entry["metrics"]
+        keys = sorted(metrics, key=lambda key: not key.endswith(f"/{entry['primary']}"))
+        width = max(map(len, keys))
+        lines += ["", *(f"{key:<{width}}  {metrics[key]:.4g}" for key in keys[:_SHOWN_METRICS]), ""]
+        lines += [f"Warning: {warning}" for warning in entry["warnings"]]
+        if entry["sealed"]:
+            lines.append("The test scores are sealed until the competition closes.")
+    return "\n".join(lines).rstrip()

@@ -1,0 +1,1 @@
+"""The server's database: accounts and the queue. Results stay in MLflow."""

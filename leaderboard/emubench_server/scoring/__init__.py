@@ -1,0 +1,1 @@
+"""The scorer: a process of its own, which works through the queue."""
