@@ -48,6 +48,14 @@ COLUMNS = MAPS.model_copy(
     update={"id": "toy-columns", "figures": "columns", "units": {"rsdc": "W m-2"}}
 )
 OPTICS = MAPS.model_copy(update={"id": "toy-optics", "figures": "optics", "units": {"g": "1"}})
+ENSEMBLE = MAPS.model_copy(update={"id": "toy-ensemble", "ensemble_size": 4})
+DATASET = MAPS.model_copy(
+    update={
+        "id": "toy-dataset",
+        "figures": "dataset",
+        "units": {"soil (top) °": "K", "dT": "K/s", "constructor": "K"},
+    }
+)
 
 _minutes = itertools.count()
 
@@ -133,6 +141,49 @@ def optics_details():
     return {"test": arrays}
 
 
+def ensemble_details(members=4, ratio=1.0):
+    """The truth is most often below every member. CRPS over its ideal is `ratio` in the north."""
+    arrays = map_details()["test"]
+    north = arrays["tas/truth"]
+    weather = np.random.default_rng(0).normal(size=(6, *north.shape))
+    shares = np.array([3.0] + [1.0] * members)
+    arrays |= {
+        "tas/rank_histogram": shares / shares.sum(),
+        "tas/spread": np.array([0.5, 1.0, 2.0]),
+        "tas/spread_error": ratio * np.array([0.6, 1.1, 2.4]),
+        "tas/crps": np.abs(north),
+        "tas/crps_ratio": np.where(north > 0, ratio, 1.02),
+        "tas/example_members": north + weather[: min(members, 3)],
+        "tas/example_truth": north + weather[3:],
+        "tas/example_mean": north,
+        "example_time": np.array([2100, 1]),
+    }
+    return {"test": arrays}
+
+
+def dataset_details():
+    """A regional map across Greenwich with a sea in its west, a profile, and a plain number."""
+    lat, lon = np.arange(35.25, 65, 0.5), np.r_[0.25:30:0.5, 350.25:360:0.5]
+    east, north = np.meshgrid(lon, lat)
+    truth = np.where(east > 355, np.nan, north)
+    arrays = {
+        "soil (top) °/lat": lat,
+        "soil (top) °/lon": lon,
+        "soil (top) °/truth": truth,
+        "soil (top) °/prediction": truth + np.where(east < 15, 1, -1),
+        "dT/levels": np.array([200.0, 500.0, 850.0, 1000.0]),
+        "dT/level_rmse": np.array([4.0, 3.0, np.nan, 1.0]),
+        "dT/level_mae": np.array([3.0, 2.0, np.nan, 0.5]),
+        "dT/level_mbe": np.array([-1.0, 0.0, np.nan, 0.5]),
+        "dT/level_label": np.array("Pressure (hPa)"),
+        "dT/level_down": np.array(True),
+        "dT/unit": np.array("W m-2"),
+        "constructor/joint_edges": np.linspace(287.0, 287.4, 5),
+        "constructor/joint_counts": np.diag([1, 20, 300, 4]),
+    }
+    return {"test": arrays}
+
+
 def crowd(size):
     """Entries with every metric, replicates and timings."""
     draws = np.random.default_rng(0).lognormal(size=(size, 7)).tolist()
@@ -172,3 +223,16 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=path, args=quiet)
         yield browser
         browser.close()
+
+
+@contextmanager
+def watched(browser, root, **options):
+    """A page that fails the test on any console message or request outside the site."""
+    faults = []
+    with browser.new_context(**options) as context:
+        page = context.new_page()
+        page.on("console", lambda message: faults.append(message.text))
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda sent: sent.url.startswith(root) or faults.append(sent.url))
+        yield page
+    assert not faults

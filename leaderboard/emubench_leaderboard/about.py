@@ -11,7 +11,7 @@ from .ranking import Board
 _ROLES = {
     "train": "For training",
     "validation": "For choosing a model",
-    "test": "Ranks",
+    "test": "Decides the final ranking",
     "ood": "Out of distribution",
     "extra": "Scored on request",
 }
@@ -44,7 +44,7 @@ class About(NamedTuple):
     """The formulas of the metrics that the primary one is made of, by name."""
     symbols: dict[str, str]
     unscored: dict[str, float]
-    """For each target with gaps, the share of the test split that has no truth."""
+    """For each target with gaps, the share of the ranking split that has no truth."""
 
 
 def describe(board: Board) -> About:
@@ -63,9 +63,9 @@ def describe(board: Board) -> About:
             if any(re.search(pattern, formula) for formula in formulas)
         },
         unscored={
-            key.removeprefix("test/"): share
+            key.removeprefix(f"{board.split}/"): share
             for key, share in shares.items()
-            if key.startswith("test/") and share > 0
+            if key.startswith(f"{board.split}/") and share > 0
         },
     )
 
@@ -80,9 +80,8 @@ def _split_note(board: Board, name: str) -> SplitNote:
     role = board.task.splits[name]
     # Which run or years are tested may be enough to find hidden targets in a public archive.
     secret = board.hidden_targets and role not in ("train", "validation")
-    return SplitNote(
-        name, _ROLES[role], "hidden" if secret else board.task.split_rules.get(name, "")
-    )
+    rule = "hidden" if secret else board.task.split_rules.get(name, "")
+    return SplitNote(name, "Ranks" if name == board.split else _ROLES[role], rule)
 
 
 def _terms(primary: MetricSpec, specs: Sequence[MetricSpec]) -> dict[str, str]:

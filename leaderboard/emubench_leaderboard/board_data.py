@@ -31,6 +31,7 @@ def board_data(board: Board) -> dict[str, Any]:
     machines = Counter(filter(None, map(_machine, board.every_row)))
     return {
         "kind": board.data.kind,
+        "split": board.split,
         "splits": board.splits,
         "ood": [split for split in board.splits if board.task.splits.get(split) == "ood"],
         "metrics": [
@@ -48,6 +49,7 @@ def board_data(board: Board) -> dict[str, Any]:
 def comparison_data(board: Board) -> dict[str, Any]:
     """The board with each row's replicates, from which the browser tests any pair."""
     data = board_data(board)
+    sealed = f"The {board.split} split ranks for now, and only the test split has a paired test."
     for row, shown in zip(board.every_row, data["rows"] + data["solvers"], strict=True):
         del shown["text"]
         shown |= {
@@ -56,7 +58,7 @@ def comparison_data(board: Board) -> dict[str, Any]:
             "authors": one_line(", ".join(row.latest.submission.authors)),
             "marks": [[mark.label, mark.caution] for mark in row.marks],
             "figures": None if board.hidden_targets else f"figures/{row.slug}.js?{row.latest.id}",
-            "resampled": _resampled(row),
+            "resampled": _resampled(row) if board.split == "test" else sealed,
         }
     return data
 

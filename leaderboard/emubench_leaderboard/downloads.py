@@ -100,7 +100,7 @@ def _csv_cell(value: object) -> object:
 
 def _caption(board: Board) -> str:
     return (
-        f"{board.task.title} ({board.task.id}, version {board.task.version}), test split, "
+        f"{board.task.title} ({board.task.id}, version {board.task.version}), {board.split} split, "
         f"{board.data.kind} data (fingerprint {board.data.fingerprint[:12]}). "
         f"{board.primary.title}: {formats.DIRECTIONS[board.primary.direction]}. "
         "Several seeds show as mean ± standard deviation."
@@ -115,7 +115,9 @@ def _table(board: Board, escape: Callable[[str], str]) -> list[list[str]]:
         ["Rank", "Entry", titles[0], "95% interval", *titles[1:], "Parameters", "Data", "Notes"]
     ]
     for row in board.every_row:
-        scores = [formats.value(row.values.get(f"test/{s.key}"), s.precision) for s in specs]
+        scores = [
+            formats.value(row.values.get(f"{board.split}/{s.key}"), s.precision) for s in specs
+        ]
         submission = row.latest.submission
         notes = ["tied with the leader"] if row.tied else []
         if submission.reference:

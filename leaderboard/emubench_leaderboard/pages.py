@@ -34,10 +34,15 @@ class Host:
 
     A template in the folder `templates` replaces the site's of the same name, and can extend it
     as `site/NAME`. `context` holds JSON values, which every template gets as `host`.
+
+    `splits` names, by task id, a split that ranks in place of a sealed test split. `scorings` has,
+    by the id of a row's latest result, how often it was scored, where the history is not given.
     """
 
     templates: Path | None = None
     context: Mapping[str, Any] = field(default_factory=dict)
+    splits: Mapping[str, str] = field(default_factory=dict)
+    scorings: Mapping[str, int] = field(default_factory=dict)
 
 
 def _printable(value: object) -> object:

@@ -1,7 +1,7 @@
 """From results to boards: which results stand, how seeds combine, and in what order."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import fmean, stdev
@@ -40,6 +40,8 @@ class Row:
     history: list[Result]
     """All of the entry's scorings, oldest first."""
     values: dict[str, Value]
+    scorings: int
+    """How often the entry met test data, whatever became of the result."""
     rank: int = 0
     """0 for a solver."""
     interval: tuple[float, float] | None = None
@@ -58,19 +60,13 @@ class Row:
         owner, name, authors = self.latest.submission.entry
         return slug(name, name, authors, owner) if owner else slug(name, name, authors)
 
-    @property
-    def splits(self) -> list[str]:
-        """The splits that have scores, test first."""
-        return _splits(self.latest.task, self.values)
+    def splits(self, first: str) -> list[str]:
+        """The splits that have scores."""
+        return _splits(first, self.latest.task, self.values)
 
     def specs(self, task: TaskInfo) -> dict[str, MetricSpec]:
         """The row's metrics, primary first."""
         return _specs(task, self.values)
-
-    @property
-    def scorings(self) -> int:
-        """How often the entry met test data, whatever became of the result."""
-        return sum(map(_saw_test_data, self.history))
 
     @cached_property
     def marks(self) -> list[Mark]:
@@ -87,6 +83,8 @@ class Board:
     data: DataInfo
     references: list[Reference]
     hidden_targets: bool
+    split: str
+    """The split that ranks. Only the test split has intervals and ties."""
     rows: list[Row]
     """The entries that compete, best first. Empty if only a solver was scored."""
     solvers: list[Row]
@@ -100,7 +98,7 @@ class Board:
     @property
     def primary_key(self) -> str:
         """The metric that ranks, with its split."""
-        return f"test/{self.task.primary}"
+        return f"{self.split}/{self.task.primary}"
 
     @cached_property
     def specs(self) -> dict[str, MetricSpec]:
@@ -114,42 +112,57 @@ class Board:
 
     @cached_property
     def splits(self) -> list[str]:
-        """The splits on which any row has scores, test first."""
-        return _splits(self.task, {key for row in self.every_row for key in row.values})
+        """The splits on which any row has scores, the one that ranks first."""
+        return _splits(self.split, self.task, {key for row in self.every_row for key in row.values})
 
 
-def stands(result: Result) -> bool:
-    """Whether the result can be placed on a board."""
-    return result.ranks and result.score is not None
+def stands(result: Result, splits: Mapping[str, str] | None = None) -> bool:
+    """Whether the result can be placed on a board. `splits` is as for `rank`."""
+    return result.ranks and f"{_split(result.task, splits)}/{result.task.primary}" in result.metrics
 
 
-def rank(results: Iterable[Result]) -> list[Board]:
+def rank(results: Iterable[Result], splits: Mapping[str, str] | None = None) -> list[Board]:
     """One board for each task version and data fingerprint that has a result to rank.
 
     Args:
         results: Scorings of any tasks, in any order. Failed and withdrawn ones count as history.
+        splits: By task id, the split that ranks, where that is not `test`.
     """
     ordered = sorted(results, key=lambda result: (result.created.timestamp(), result.id))
     by_board, by_entry = defaultdict(list), defaultdict(list)
     for result in ordered:
         by_board[result.board].append(result)
         by_entry[result.submission.entry].append(result)
-    boards = [_board(group, by_entry) for group in by_board.values() if any(map(stands, group))]
+    placeable = {result.id for result in ordered if stands(result, splits)}
+    boards = [
+        _board(group, by_entry, placeable, _split(group[0].task, splits))
+        for group in by_board.values()
+        if any(result.id in placeable for result in group)
+    ]
     return sorted(boards, key=lambda board: (board.task.id, -board.task.version, board.slug))
 
 
-def _board(results: list[Result], by_entry: dict[_Entry, list[Result]]) -> Board:
-    ranking = [result for result in results if stands(result)]
+def _split(task: TaskInfo, splits: Mapping[str, str] | None) -> str:
+    return (splits or {}).get(task.id, "test")
+
+
+def _board(
+    results: list[Result], by_entry: dict[_Entry, list[Result]], placeable: set[str], split: str
+) -> Board:
+    ranking = [result for result in results if result.id in placeable]
     newest = ranking[-1]
     specs = {spec.key: spec for spec in newest.task.metrics}
     rows: list[Row] = []
     solvers: list[Row] = []
     for entry in dict.fromkeys(result.submission.entry for result in ranking):
         history = [result for result in by_entry[entry] if _may_share_data(result, newest)]
-        standing = _standing([r for r in history if stands(r) and r.board == newest.board])
+        standing = _standing([r for r in history if r.id in placeable and r.board == newest.board])
         group = solvers if standing[-1].submission.reference else rows
-        group.append(Row(standing, history, _values(standing, specs)))
-    _place(rows, f"test/{newest.task.primary}")
+        scorings = sum(map(_saw_test_data, history))
+        group.append(Row(standing, history, _values(standing, specs), scorings))
+    _place(rows, f"{split}/{newest.task.primary}")
+    if split == "test":
+        _test(rows)
     _time_against(rows, solvers)
     return Board(
         slug=slug(f"{newest.task.id} {newest.data.kind}", *newest.board),
@@ -157,19 +170,25 @@ def _board(results: list[Result], by_entry: dict[_Entry, list[Result]]) -> Board
         data=newest.data,
         references=next((r.references for r in reversed(ranking) if r.references), []),
         hidden_targets=any(result.task.hidden_targets for result in results),
+        split=split,
         rows=rows,
         solvers=solvers,
     )
 
 
 def _place(rows: list[Row], primary: str) -> None:
-    """Sort the rows, and say how sure their order is. Equal scores share a rank."""
+    """Sort the rows. Equal scores share a rank."""
     rows.sort(key=lambda row: (row.values[primary].loss, row.latest.created.timestamp()))
+    first_with: dict[float, int] = {}
+    for place, row in enumerate(rows, start=1):
+        row.rank = first_with.setdefault(row.values[primary].loss, place)
+
+
+def _test(rows: list[Row]) -> None:
+    """Say how sure the order of the sorted rows is."""
     ties = statistics.tied_with_leader([row.results for row in rows])
-    for index, (row, tied) in enumerate(zip(rows, ties, strict=True)):
-        equal = index and row.values[primary].loss == rows[index - 1].values[primary].loss
-        row.rank = rows[index - 1].rank if equal else index + 1
-        row.tied = tied if index else None
+    for row, tied in zip(rows, ties, strict=True):
+        row.tied = None if row is rows[0] else tied
         row.interval = statistics.mean_interval(row.results)
 
 
@@ -179,7 +198,7 @@ def _time_against(rows: list[Row], solvers: list[Row]) -> None:
         result
         for solver in solvers
         for result in solver.history
-        if stands(result) and result.board == solver.latest.board and result.submission.reference
+        if result.ranks and result.board == solver.latest.board and result.submission.reference
     ]
     runs.sort(key=lambda result: result.created)
     paces = {
@@ -248,7 +267,7 @@ def _specs(task: TaskInfo, scored: Iterable[str]) -> dict[str, MetricSpec]:
     }
 
 
-def _splits(task: TaskInfo, scored: Iterable[str]) -> list[str]:
+def _splits(first: str, task: TaskInfo, scored: Iterable[str]) -> list[str]:
     present = {key.partition("/")[0] for key in scored}
-    ordered = dict.fromkeys(["test", *task.splits, *sorted(present)])
+    ordered = dict.fromkeys([first, "test", *task.splits, *sorted(present)])
     return [split for split in ordered if split in present]

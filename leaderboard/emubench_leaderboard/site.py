@@ -64,8 +64,15 @@ def site_files(sources: Results, host: Host | None = None) -> dict[str, File]:
     """
     host, results = host or Host(), sources.results
     hashes = {r.id: hashlib.sha256(r.model_dump_json().encode()).hexdigest() for r in results}
-    look = digest(edition(), host.templates and _hash_of(host.templates), dict(host.context))
-    boards = [replace(board, task=described(board.task)) for board in rank(results)]
+    look = digest(
+        edition(),
+        host.templates and _hash_of(host.templates),
+        dict(host.context),
+        dict(host.splits),
+    )
+    boards = [replace(board, task=described(board.task)) for board in rank(results, host.splits)]
+    for row in (row for board in boards for row in board.every_row):
+        row.scorings = host.scorings.get(row.latest.id, row.scorings)
     return dict(_Site(sources, host, look, hashes, boards).files())
 
 
@@ -102,7 +109,11 @@ class _Site:
                 yield f"boards/{board.slug}/{name}", file
 
         key = digest(self.look, sorted(self.hashes.values()))
-        unranked = [r for r in self.sources.results if not stands(r) and r.withdrawn is None]
+        unranked = [
+            r
+            for r in self.sources.results
+            if not stands(r, self.host.splits) and r.withdrawn is None
+        ]
         unranked.sort(key=lambda result: (-result.created.timestamp(), result.id))
         if unranked:
             yield "unranked.html", self._page(key, "unranked.html", "", results=unranked)
@@ -123,7 +134,7 @@ class _Site:
         row_keys = []
         for row in board.every_row:
             history = [self.hashes[result.id] for result in row.history]
-            row_keys.append(digest(shared, history, row.speed_up))
+            row_keys.append(digest(shared, history, row.speed_up, row.scorings))
             if not board.hidden_targets:
                 drawn = digest(edition(), row.latest.id, self.sources.origin(row.latest))
                 make = partial(_figures, row.latest, self.sources)
@@ -138,7 +149,7 @@ class _Site:
         yield "compare.html", self._page(key, "compare.html", "../../", board=board, stamp=key)
         other = about.other_board(board, self.boards)
         page = self._page(
-            digest(key, other and (other.slug, other.task.title)),
+            digest(key, other and (other.slug, other.task.title, other.task.description)),
             "board.html",
             "../../",
             board=board,

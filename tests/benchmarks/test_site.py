@@ -1,4 +1,4 @@
-"""A board of 1,000 entries, each with maps of 48 x 72 cells: building it, and sorting it."""
+"""A board of 1,000 entries, each with maps of 48 x 72 cells: building, sorting, comparing."""
 
 import itertools
 import shutil
@@ -68,3 +68,23 @@ def test_sort_in_chromium(benchmark, site):
         page.goto(next(site.glob("boards/*/index.html")).as_uri())
         benchmark.pedantic(lambda: page.evaluate(click, next(keys)), rounds=6)
         assert page.locator("#ranking tbody tr").count() == ENTRIES
+
+
+def test_compare_in_chromium(benchmark, site):
+    """From choosing another entry until the test is shown and both error maps are drawn."""
+    (board,) = site.glob("boards/*")
+    sizes = {path: path.stat().st_size / 1e6 for path in site.rglob("*") if path.is_file()}
+    comparing = sizes[board / "comparison.js"] + sizes[board / "compare.html"]
+    print(f"\nThe site has {sum(sizes.values()):.1f} MB, {comparing:.1f} MB of it for comparing.")
+    places = itertools.count(500)
+    with chromium() as browser:
+        page = browser.new_page()
+        page.goto((board / "compare.html").as_uri())
+
+        def choose():
+            page.select_option("#b", index=next(places))
+            name = page.locator("#b option:checked").inner_text().partition(" ")[2]
+            page.get_by_role("img", name=name, exact=True).wait_for()
+
+        benchmark.pedantic(choose, rounds=6)
+        assert "Paired test" in page.inner_text("#verdict")

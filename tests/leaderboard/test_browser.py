@@ -2,7 +2,6 @@ import itertools
 import json
 import math
 import threading
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -10,7 +9,7 @@ import pytest
 import site_results as made
 from emubench_leaderboard import build_site, formats
 from emubench_leaderboard.server import listen
-from site_results import result, timing
+from site_results import result, timing, watched
 
 MARKUP = "</script><img src=x onerror=\"window.ran=1\"><b id='injected'>"
 HOSTILE = made.MAPS.model_copy(update={"id": "hostile"})
@@ -47,7 +46,7 @@ def site(tmp_path_factory):
     flipped = made.map_details(np.arange(90, -91, -5.0), np.arange(-177.5, 180, 5))
     made.export(exports, [result("f", 1.0, task=FLIPPED)], flipped)
 
-    words = dict.fromkeys(["description", "license", "framework"], MARKUP)
+    words = dict.fromkeys(["description", "license", "framework", "owner", "notes"], MARKUP)
     about = words | {"authors": [MARKUP], "url": "javascript:window.ran=1", "parameters": 5}
     common = {"task": HOSTILE, "about": about, "command": MARKUP}
     hostile = [
@@ -76,19 +75,6 @@ def roots(site):
             "http": f"http://127.0.0.1:{server.server_port}/a%20site%20%231",
         }
         server.shutdown()
-
-
-@contextmanager
-def watched(browser, root, **options):
-    """A page that fails the test on any console message or request outside the site."""
-    faults = []
-    with browser.new_context(**options) as context:
-        page = context.new_page()
-        page.on("console", lambda message: faults.append(message.text))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("request", lambda sent: sent.url.startswith(root) or faults.append(sent.url))
-        yield page
-    assert not faults
 
 
 @pytest.fixture
@@ -131,7 +117,7 @@ def front(page, plot):
 @pytest.mark.parametrize(("scheme", "width"), [("file", 360), ("http", 1280)])
 def test_every_page_loads_cleanly_and_fits_the_screen(visit, site, width):
     visit().set_viewport_size({"width": width, "height": 800})
-    patterns = ["*.html", "boards/*/index.html", "boards/*/entries/[!dg]*"]
+    patterns = ["*.html", "boards/*/*.html", "boards/*/entries/[!dg]*"]
     for path in (path for pattern in patterns for path in site.glob(pattern)):
         page = visit(str(path.relative_to(site)))
         assert page.evaluate("document.documentElement.scrollWidth") <= width, path
@@ -236,9 +222,9 @@ def test_the_keyboard_sorts_and_the_theme_lasts(visit):
 
 def test_a_submitters_markup_stays_text(visit):
     pages = ["boards/hostile-*/index.html", "boards/hostile-*/entries/script*", "unranked.html"]
-    for pattern in [*pages, "index.html"]:
+    for pattern in [*pages, "index.html", "boards/hostile-*/compare.html"]:
         page = visit(pattern)
-        assert MARKUP in page.inner_text("main")
+        assert (MARKUP[:40] if "compare" in pattern else MARKUP) in page.inner_text("main")
         if pattern == pages[0]:
             page.locator("#size-plot a").hover()
             assert MARKUP in page.inner_text("#tip")

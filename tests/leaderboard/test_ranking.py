@@ -1,8 +1,10 @@
+import hashlib
+
 import pytest
 
-from emubench.result import DataInfo
+from emubench.result import REPLACES_ROW, DataInfo
 from emubench_leaderboard.ranking import rank
-from site_results import MAPS, result
+from site_results import MAPS, SERVER, result, timing
 
 
 def table(*results):
@@ -95,6 +97,7 @@ def test_a_metric_that_one_seed_lacks_has_no_mean():
         ({"description": "Another idea."}, 3.0),
         ({"parameters": 4000}, 3.0),
         ({"framework": "keras"}, 3.0),
+        ({"description": "With width 0.01, stopped at epoch 12."}, 3.0),
     ],
 )
 def test_only_the_same_model_is_averaged_over_seeds(change, mean):
@@ -143,3 +146,78 @@ def test_rows_say_whether_they_can_be_told_from_the_leader():
     low, high = board.rows[2].interval
     assert 4.7 < low < 5 < high < 5.3
     assert board.rows[3].interval is None
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_models_that_differ_in_a_number_are_not_seeds(version):
+    runs = [
+        result("ridge", score, seed=seed, about={"description": words}, format_version=version)
+        for seed, score, words in [(0, 1.0, "Ridge, alpha 1000"), (1, 3.0, "Ridge, alpha 0.01")]
+    ]
+    assert only_row(*runs).values["test/score"].mean == 3.0
+
+
+@pytest.mark.parametrize("seeds", [(0, None), (None, 0), (None, None), (0, 1, None)])
+def test_a_run_without_a_seed_is_never_averaged(seeds):
+    runs = [result("m", 1.0 + index, seed=seed) for index, seed in enumerate(seeds)]
+    assert only_row(*runs).results == runs[-1:]
+
+
+def test_the_declared_identity_decides_what_is_averaged():
+    runs = [
+        result("m", 1.0 + seed, seed=seed, about={"identity": identity, "notes": f"Run {seed}"})
+        for seed, identity in enumerate(["old", "new", "new"])
+    ]
+    assert only_row(*runs).results == runs[1:]
+
+
+def test_each_owner_has_a_row_and_an_entry_without_one_keeps_its_address():
+    (board,) = rank(result("unet", 1.0, about={"owner": owner}) for owner in ("", "red", "blue"))
+    assert len({row.slug for row in board.rows}) == 3
+    digest = hashlib.sha256(b'["unet", []]').hexdigest()
+    assert board.rows[0].slug == f"unet-{digest[:12]}"
+
+
+def test_replacing_a_row_is_no_caution():
+    assert labels(only_row(result("m", 1.0, warnings=[f"{REPLACES_ROW} an earlier one."]))) == []
+
+
+@pytest.mark.parametrize(
+    ("fields", "marks"),
+    [
+        ({"about": {"members": 1}}, ["deterministic"]),
+        ({"about": {"members": 16}, "varies": True}, []),
+        ({"varies": True}, ["output varies"]),
+        ({"about": {"serves_metric": True}}, ["serves the metric"]),
+        ({"data": DataInfo(kind="custom", fingerprint="f", checksums="matched")}, []),
+        (
+            {"data": DataInfo(kind="custom", fingerprint="f", checksums="mismatched")},
+            ["checksums differ"],
+        ),
+    ],
+)
+def test_what_a_result_declares_is_marked(fields, marks):
+    assert labels(only_row(result("m", 1.0, **fields))) == marks
+
+
+def test_the_solver_neither_leads_nor_ties_and_sets_the_pace():
+    solver = {"about": {"reference": True}, "noise": 0.0}
+    (board,) = rank(
+        [
+            result("solver", 0.0, timing=timing(40.0, SERVER), **solver),
+            result("solver", 0.0, timing=timing(10.0), **solver),
+            result("first", 1.0, noise=0.1, timing=timing(250.0)),
+            result("close", 1.01, noise=0.1, timing=timing(20.0, SERVER)),
+            result(
+                "other", 5.0, noise=0.1, timing=timing(9.0).model_copy(update={"batch_size": 7})
+            ),
+            result("untimed", 6.0, noise=0.1),
+        ]
+    )
+    assert [(row.rank, row.tied, row.speed_up) for row in board.rows] == [
+        (1, None, (25.0, "solver")),
+        (2, True, (0.5, "solver")),
+        (3, False, None),
+        (4, False, None),
+    ]
+    assert [(row.rank, row.tied) for row in board.solvers] == [(0, None)]

@@ -129,7 +129,7 @@
       sort: order.sort || metric.key,
       reversed: order.reversed,
       ascending: largestFirst === order.reversed,
-      official: metric === primary && split === "test",
+      official: metric === primary && split === data.split,
       layout: JSON.stringify([keys, split, hardware]),
       references: (which) =>
         data.references.flatMap((reference) => {
@@ -191,7 +191,7 @@
         references: view.references(metric).map((r) => ({ name: r.name, value: height(r) })),
         title: `${title} against ${cost.label.toLowerCase()}`,
         x: cost,
-        y: { label: view.split === "test" ? title : `${title}, ${view.split}` },
+        y: { label: view.split === data.split ? title : `${title}, ${view.split}` },
         moreIsCheaper: name === "speed",
         higherIsBetter: metric.direction === "higher",
       });
@@ -217,7 +217,7 @@
     const modelled = (row) => controls.cost.value !== "bytes" || row.framework !== "predictions";
     showSize(costPlot(view, controls.cost.value, modelled));
     if (!showShift) return;
-    const [splits, { metric }] = [["test", ...data.ood], view];
+    const [splits, { metric }] = [[data.split, ...data.ood], view];
     const entries = view.matches.map((row) => ({
       name: row.name,
       href: row.href,

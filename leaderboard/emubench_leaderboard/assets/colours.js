@@ -52,7 +52,8 @@ emubench.colours = (() => {
     const below = Math.max(1, Math.ceil((1 - low) / step));
     const above = Math.max(1, Math.ceil((high - 1) / step));
     const scale = banded("diverging", -below * step, above * step, step);
-    const half = Math.max(below, above) + 0.5;
+    // The strongest colours are for ratios at least 0.3 from 1.
+    const half = Math.max(below, above, 0.3 / step) + 0.5;
     const rgb = scale.rgb.map((_, i) => blend("diverging", 0.5 + (i - below - 0.5) / (2 * half)));
     const levels = scale.levels.map((level) => level + 1);
     return { levels, rgb, of: (value) => rgb[scale.band(value - 1)] };

@@ -33,7 +33,7 @@
     ]);
     const about = html("span", { class: "sd" }, ` ${format.label(primary.title, primary.unit)}`);
     return [
-      html("p", { class: "score" }, score(valueOf(row, primary, "test"), primary), about),
+      html("p", { class: "score" }, score(valueOf(row, primary, data.split), primary), about),
       html(
         "p",
         { class: "hint" },
@@ -53,7 +53,7 @@
     if (a === b) return ["Choose two different entries", "An entry is not tested against itself."];
     const test = statistics.paired(a.resampled, b.resampled);
     if (test.reason) return ["The two cannot be tested", test.reason];
-    const [first, second] = [a, b].map((row) => valueOf(row, primary, "test").loss);
+    const [first, second] = [a, b].map((row) => valueOf(row, primary, data.split).loss);
     const what = scores.byDistance(primary)
       ? `the distance of ${primary.title} from ${primary.direction}`
       : primary.title;

@@ -117,7 +117,10 @@ emubench.gallery = (() => {
         const pair = [figure, second.find(({ title }) => title === figure.title)];
         if (!pair[1]) return [];
         const title = `${variable} · ${figure.title}`;
-        if (maps[figure.type]) return [card(title, maps[figure.type].two(pair, names), true)];
+        if (maps[figure.type]) {
+          const heading = figure.type === "maps" ? `${title} of the error` : title;
+          return [card(heading, maps[figure.type].two(pair, names), true)];
+        }
         return pair.map((own, i) => card(`${names[i]}: ${title}`, plot(own, pair[1 - i])));
       });
     });

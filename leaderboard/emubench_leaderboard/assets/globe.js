@@ -184,6 +184,7 @@ emubench.globe = (() => {
         return [`${latText(latitude)}, ${lonText(longitude)}`, ...readout(cell)];
       });
       const frame = html("div", { class: area.whole ? "globe" : "globe region" }, picture, overlay);
+      frame.classList.toggle("squarish", box.width < 1.7 * box.height);
       return {
         node: html("div", {}, html("h4", {}, html("bdi", {}, title)), frame),
         paint: (colourOf) => paint(picture, colourOf),

@@ -70,7 +70,7 @@ emubench.table = (element, data, onSort) => {
     if (part.layout === view.layout) return part;
     part.layout = view.layout;
     part.cells = view.columns.map((metric) => {
-      const given = metric === data.metrics[0] && view.split === "test";
+      const given = metric === data.metrics[0] && view.split === data.split;
       return given ? part.primary : metricCell(view.value(row, metric), metric);
     });
     part.track = html("div", { class: "track" }, html("i"), html("b"));
@@ -126,7 +126,7 @@ emubench.table = (element, data, onSort) => {
 
     // The track pictures the first column, and follows the filter.
     const first = view.columns[0];
-    const intervals = first === data.metrics[0] && view.split === "test";
+    const intervals = first === data.metrics[0] && view.split === data.split;
     const references = view.references(first);
     const values = [
       ...view.rows.flatMap((row) => [
@@ -141,7 +141,7 @@ emubench.table = (element, data, onSort) => {
       tight: true,
     });
     head.querySelector(".spread small").textContent = [
-      intervals ? "95% interval" : first.title,
+      intervals && data.rows.some((row) => row.interval) ? "95% interval" : first.title,
       scale.log && "log scale",
     ]
       .filter(Boolean)

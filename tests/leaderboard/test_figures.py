@@ -1,0 +1,214 @@
+"""In a browser: the comparison of two entries, and the figures of ensembles and of any dataset."""
+
+import re
+
+import numpy as np
+import pytest
+
+import site_results as made
+from emubench import statistics
+from emubench.result import MetricSpec, Replicates
+from emubench_leaderboard import build_site
+from emubench_leaderboard.board_data import comparison_data
+from emubench_leaderboard.ranking import rank
+from site_results import result, timing, watched
+
+HIDDEN = made.ENSEMBLE.model_copy(update={"id": "hidden", "hidden_targets": True})
+LONELY = made.MAPS.model_copy(update={"id": "lonely"})
+WORST = made.MAPS.model_copy(
+    update={"id": "worst", "metrics": [MetricSpec(key="score", title="Max", resamples=False)]}
+)
+MANY = made.DATASET.model_copy(update={"id": "many", "units": {f"v{i}": "K" for i in range(30)}})
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("figures")
+    exports = folder / "export"
+    for name, score, factor in (("small", 1.0, 1), ("close", 1.01, 1), ("large", 4.0, 4)):
+        details = made.map_details()
+        arrays = details["test"]
+        error = arrays["tas/prediction"] - arrays["tas/truth"]
+        arrays["tas/prediction"] = arrays["tas/truth"] + factor * error
+        made.export(exports, [result(name, score, noise=0.05, timing=timing(500.0))], details)
+    solver = {"about": {"reference": True}, "timing": timing(10.0)}
+    made.export(exports, [result("solver", 0.0, **solver), result("s", 0.0, task=LONELY, **solver)])
+    for name, members, ratio in (("wide", 4, 1.1), ("single", 1, 2.0)):
+        about = {"noise": 0.05, "about": {"members": members}}
+        entries = [result(name, ratio, task=task, **about) for task in (made.ENSEMBLE, HIDDEN)]
+        made.export(exports, entries, made.ensemble_details(members, ratio))
+    pair = [result(name, 1.0, task=made.DATASET) for name in "ab"]
+    made.export(exports, pair, made.dataset_details())
+    made.export(exports, [result(name, 1.0, noise=0.05, task=WORST) for name in "ab"])
+    joint = {"joint_edges": np.arange(3.0), "joint_counts": np.eye(2)}
+    many = {f"{name}/{key}": values for name in MANY.units for key, values in joint.items()}
+    made.export(exports, [result("a", 1.0, task=MANY)], {"test": many})
+    return build_site(folder / "site", exports=[exports]).parent
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with made.chromium() as launched:
+        yield launched
+
+
+@pytest.fixture
+def visit(browser, site):
+    with watched(browser, site.as_uri()) as page:
+
+        def go(pattern):
+            (path,) = site.glob(f"boards/{pattern}")
+            page.goto(path.as_uri())
+            return page
+
+        yield go
+
+
+def pixel(picture, x, y):
+    """Red, green, blue and opacity at shares of a map's width and height."""
+    read = """(map, [x, y]) => {
+        const pixel = new OffscreenCanvas(1, 1).getContext("2d");
+        pixel.drawImage(map, -Math.round(x * map.width), -Math.round(y * map.height));
+        return [...pixel.getImageData(0, 0, 1, 1).data];
+    }"""
+    return picture.evaluate(read, [x, y])
+
+
+def readout(picture, x, y):
+    box = picture.bounding_box()
+    picture.hover(position={"x": x * box["width"], "y": y * box["height"]})
+    return picture.page.inner_text("#tip").split("\n")
+
+
+def test_two_entries_are_tested_and_drawn_on_one_scale(visit):
+    page = visit("toy-maps-*/entries/large*")
+    page.get_by_role("link", name="Compare with another entry").click()
+    large, small = (page.get_by_role("img", name=name, exact=True) for name in ("large", "small"))
+    # On scales of their own, both would have the darkest red.
+    assert pixel(small, 0.7, 0.3)[1] > pixel(large, 0.7, 0.3)[1] + 100
+    assert page.locator("#figures .colour-bar").count() == 1
+    assert page.inner_text("#verdict h2") == "small is better"
+    assert page.locator("#both tbody td").nth(1).get_attribute("class") == "number better"
+
+    page.select_option("#a", label="2. close")
+    page.get_by_role("img", name="close", exact=True).wait_for()
+    page.reload()
+    assert page.inner_text("#verdict h2") == "The two cannot be told apart"
+    page.select_option("#a", label="Solver: solver")
+    page.get_by_text("solver came without the details").wait_for()
+
+
+def test_a_comparison_says_why_it_has_no_test_or_figures(visit):
+    assert "a maximum, a percentile" in visit("worst-*/compare.html").inner_text("#verdict")
+    page = visit("hidden-*/compare.html")
+    assert page.inner_text("#verdict h2") == "wide is better"
+    assert "targets are hidden" in page.inner_text("main")
+    assert visit("hidden-*/entries/wide*").locator("figure").count() == 0
+
+
+@pytest.mark.parametrize("method", ["jackknife", "serial-jackknife"])
+@pytest.mark.parametrize("direction", ["lower", "higher", "zero", "one"])
+def test_the_browsers_paired_test_is_the_evaluators(visit, method, direction):
+    spec = MetricSpec(key="score", title="Score", direction=direction)
+    task, rng = made.MAPS.model_copy(update={"metrics": [spec]}), np.random.default_rng(0)
+
+    def scoring(name, seed, level, weather):
+        blocks = level + weather + rng.normal(0, 0.2, weather.size)
+        values = [np.delete(blocks, i).mean() for i in range(blocks.size)]
+        replicates = Replicates(method=method, blocks=blocks.size, values=values)
+        return result(name, blocks.mean(), seed=seed, task=task, replicates=replicates)
+
+    cases, expected = [], []
+    for blocks in (3, 4, 10, 21, 64):
+        for seeds in (1, 3):
+            weather, levels = rng.normal(0, 0.3, blocks).cumsum(), rng.normal(0.5, 1, 2)
+            runs = [scoring("a", seed, levels[0], weather) for seed in range(seeds)]
+            (board,) = rank([*runs, scoring("b", 0, levels[1], weather)])
+            cases.append([row["resampled"] for row in comparison_data(board)["rows"]])
+            test = statistics._paired(*(statistics.resampled(row.results) for row in board.rows))
+            expected.append([test.difference, test.low, test.high, test.p_value])
+    script = """cases => cases.map(([a, b]) => emubench.statistics.paired(a, b))
+        .map(({ difference, low, high, p }) => [difference, low, high, p])"""
+    found = visit("worst-*/compare.html").evaluate(script, cases)
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_the_solver_is_beside_the_ranking_and_off_the_front(visit):
+    page = visit("toy-maps-*/index.html")
+    assert page.locator("#ranking tbody th a").all_text_contents() == ["small", "close", "large"]
+    assert "50\u00d7 solver" in page.locator("#ranking tbody tr").first.inner_text()
+    assert "not ranked" in page.inner_text("#ranking tfoot")
+    assert page.locator("#speed-plot a:has(.solver)").get_attribute("aria-label") == "solver"
+    assert page.locator("#speed-plot a:has(.best)").get_attribute("aria-label") == "small"
+
+
+def test_a_board_with_only_its_solver_opens(visit):
+    assert "0 entries" in visit("lonely-*/index.html").inner_text("#status")
+    assert "does not compete" in visit("lonely-*/entries/*").inner_text(".tiles")
+    assert "two different" in visit("lonely-*/compare.html").inner_text("#verdict")
+
+
+def test_an_ensemble_shows_its_calibration_and_its_members(visit):
+    page = visit("toy-ensemble-*/entries/wide*")
+    bars = page.locator("figure", has_text="Rank histogram").locator("rect")
+    assert bars.count() == 5
+    bars.first.hover()
+    assert page.inner_text("#tip") == "Rank 1 of 5\n42.9%"
+    assert page.locator("figure", has_text="Spread against").locator("circle").count() == 3
+    ratio = page.get_by_role("img", name="CRPS over its ideal", exact=True)
+    assert readout(ratio, 0.5, 0.25)[1].strip() == "CRPS over its ideal: 1.100"
+    members = page.locator("figure", has_text="Members beside the truth")
+    assert members.locator("canvas").count() == 6
+    *label, anomaly, _ = readout(members.locator("canvas").first, 0.5, 0.1)[1].split()
+    assert " ".join(label) == "tas minus the ensemble mean, Jan 2100:"
+    assert abs(float(anomaly)) < 5
+
+    page = visit("toy-ensemble-*/compare.html")
+    maps = page.locator("figure", has_text="CRPS over").locator("canvas")
+    wide, single = maps.first, maps.last
+    assert pixel(wide, 0.5, 0.25)[1] > pixel(single, 0.5, 0.25)[1] + 100
+    assert "deterministic" in page.inner_text("#about-b")
+
+
+def test_a_regional_map_fills_its_frame_and_leaves_the_sea_blank(visit):
+    page = visit("toy-dataset-*/entries/a*")
+    errors = page.get_by_role("img", name="Prediction minus truth")
+    place, truth, *_ = readout(errors, 0.5, 0.5)
+    lat, lon = map(float, re.fullmatch(r"(.*)°N, (.*)°E", place).groups())
+    assert (lat, lon) == pytest.approx((49, 10), abs=1)
+    assert float(truth.split()[1]) == pytest.approx(lat, abs=0.06)
+    (red, _, blue, _), (east_red, _, east_blue, _) = (pixel(errors, x, 0.5) for x in (0.5, 0.75))
+    assert red > blue
+    assert east_red < east_blue
+    assert readout(errors, 0.28, 0.5)[1] == "Truth: not scored"
+    assert pixel(errors, 0.28, 0.5)[3] == 0
+    assert page.get_by_role("checkbox").count() == 0
+
+
+def test_one_task_mixes_maps_profiles_and_plain_numbers(visit):
+    page = visit("toy-dataset-*/entries/a*")
+    page.get_by_role("button", name="dT").click()
+    profile = page.locator("figure", has_text="Error by level")
+    assert "Error (W m⁻²)" in profile.inner_text()
+    heights = [dot.bounding_box()["y"] for dot in profile.locator("circle.s0").all()]
+    assert len(heights) == 3
+    assert heights == sorted(heights)
+    page.get_by_role("button", name="constructor").click()
+    page.locator("#figures rect").first.hover()
+    assert page.inner_text("#tip").split("\n")[1] == "Truth: 287 to 287.10"
+
+    page = visit("many-*/entries/*")
+    page.get_by_role("combobox", name="Variable").select_option("v29")
+    assert page.inner_text("#figures h3") == "v29 · Prediction against truth"
+
+
+def test_these_pages_fit_a_phone(visit):
+    visit("worst-*/index.html").set_viewport_size({"width": 360, "height": 800})
+    for board in ("toy-ensemble", "toy-dataset"):
+        for name in ("compare.html", "entries/[wa]*"):
+            page = visit(f"{board}-*/{name}")
+            page.locator("canvas").first.wait_for()
+            assert page.evaluate("document.documentElement.scrollWidth") <= 360
+            assert not {"None", "undefined", "NaN", "null", "false"} & set(
+                page.inner_text("body").split()
+            )
