@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from emubench import ComposedMetric, Frame, Grouping, find_score
 from emubench.errors import DataError, UsageError
 from emubench.metrics import ensemble_scores
-from emubench.metrics.ensemble_kernels import sorting_network
+from emubench.metrics.distance_kernels import sorting_network
 from ensemble_cases import by_pairs, drawn, scored, summed
 
 
@@ -76,6 +76,14 @@ def test_the_network_sorts_every_sequence_of_zeros_and_ones(count):
     for low, high in sorting_network(count):
         values[[low, high]] = np.sort(values[[low, high]], axis=0)
     assert (np.diff(values, axis=0) >= 0).all()
+
+
+@given(st.integers(1, 40), st.integers(2, 8))
+def test_any_numbers_of_members_match_the_sums_over_pairs(members, truths):
+    truth, prediction = (values.round(1) for values in drawn(3, members, truths, shape=(100,)))
+    named = [find_score("crps"), find_score("crps_ideal")]
+    found = scored(plain_metric(3, (100,), named), np.float64(truth), prediction)
+    assert list(found.values()) == pytest.approx(by_pairs(truth, prediction, 1.0), rel=1e-12)
 
 
 def test_a_thousand_members_take_a_twentieth_of_their_pairs():

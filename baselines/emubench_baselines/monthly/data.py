@@ -16,7 +16,10 @@ class Months:
 
     inputs: dict[str, Array]
     members: dict[str, Array]
-    """Each target as (sample, member, lat, lon). A member that is absent is NaN."""
+    """Each target as (sample, member, lat, lon). A member that is absent is NaN.
+
+    Cells that never have a truth, as under a land mask, hold the mean of the others.
+    """
     scored: int | Literal["mean"]
     """The member that scores are taken against."""
     lat: Array
@@ -61,6 +64,8 @@ def read_months(task: emubench.Task, name: str) -> Months:
                 f"{task.data}: '{variable}' has {count:,} fill values in the "
                 f"{name} split. Repair the store, or fetch it again."
             )
+    for variable in split.gaps:
+        _fill_masked_cells(members[variable])
     scored = task.card.options.get("member", 0)
     months = Months(inputs, members, scored, split.coordinates.lat, split.coordinates.lon)
     if name == "train" and len(set(months.month)) < 12:
@@ -69,3 +74,10 @@ def read_months(task: emubench.Task, name: str) -> Months:
             "climatology. Give it at least one whole year in the task card."
         )
     return months
+
+
+def _fill_masked_cells(values: Array) -> None:
+    """They are not scored, and a constant there leaves the fit of the other cells alone."""
+    missing = np.isnan(values)
+    absent_maps = missing.all(axis=(2, 3), keepdims=True)
+    values[missing & ~absent_maps] = np.nanmean(values, dtype=np.float64)

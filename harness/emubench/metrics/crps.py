@@ -7,7 +7,6 @@ The kernels are imported on use, so that loading a task imports no Numba.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,35 +21,27 @@ _BOX_DEGREES = 30
 _BANDS, _SECTORS = 180 // _BOX_DEGREES, 360 // _BOX_DEGREES
 
 
-class _Terms(NamedTuple):
-    """The parts of the CRPS, each as (sample, cell). `pairs` is sum_ij |x_i - x_j| / 2."""
+def _summed(
+    members: Array, truth: Array, sample_weight: Array, cell_weight: Array
+) -> tuple[Sums, Sums]:
+    """Weighted sums of the plain CRPS, the fair CRPS and the ideal: by sample, and by cell.
 
-    error: Array
-    pairs: Array
-    truth_pairs: Array
-    members: int
-    truths: int
+    All three grow in proportion to the values. So the CRPS of a weighted sum is that of the
+    weighted mean times its weight, and the zeros of a gap add nothing.
+    """
+    from emubench.metrics.distance_kernels import distances
 
-    @staticmethod
-    def of(members: Array, truth: Array) -> _Terms:
-        from emubench.metrics.ensemble_kernels import distances, pair_sums
+    m, k = members.shape[1], truth.shape[1]
 
-        error, pairs = distances(members, truth)
-        return _Terms(error, pairs, pair_sums(truth), members.shape[1], truth.shape[1])
-
-    def summed(self, weights: Array, over: str) -> dict[str, Array]:
-        """Weighted sums of the plain CRPS, the fair CRPS and the ideal, by `sample` or `cell`."""
-        rule = {"sample": "sc,sc->s", "cell": "sc,sc->c"}[over]
-        error, pairs, truth_pairs = (
-            np.einsum(rule, weights, term) for term in (self.error, self.pairs, self.truth_pairs)
-        )
-        m, k = self.members, self.truths
+    def from_terms(errors: Array, pairs: Array, truth_pairs: Array) -> Sums:
         return {  # A single member has no pairs, so any divisor but 0 will do for it.
-            "crps": error - pairs / m**2,
-            "fair": error - pairs / max(m * (m - 1), 1),
+            "crps": errors / (m * k) - pairs / m**2,
+            "fair": errors / (m * k) - pairs / max(m * (m - 1), 1),
             "ideal": truth_pairs / max(k * (k - 1), 1),
-            "weight": np.einsum(rule, weights, np.broadcast_to(1.0, weights.shape)),
         }
+
+    by_sample, by_cell = distances(members, truth, sample_weight, cell_weight)
+    return from_terms(*(sample_weight * by_sample)), from_terms(*by_cell)
 
 
 class Scale(Tally):
@@ -67,10 +58,10 @@ class Scale(Tally):
     def empty(self, frame: Frame, target: str) -> Sums:
         return {name: np.zeros(frame.blocks.count) for name in self._own}
 
-    def _add_terms(self, sums: Sums, terms: _Terms, weights: Array, block: Array) -> None:
-        for key, per_sample in terms.summed(weights, "sample").items():
-            np.add.at(sums[f"{self.name}/{key}"], block, per_sample)
-        np.add.at(sums[f"{self.name}/single"], block, float(terms.truths == 1))
+    def _add(self, sums: Sums, block: Array, per_sample: Sums, weight: Array, truths: int) -> None:
+        single = np.full(len(block), float(truths == 1))
+        for key, values in (per_sample | {"weight": weight, "single": single}).items():
+            np.add.at(sums[f"{self.name}/{key}"], block, values)
 
 
 class ValueCrps(Scale):
@@ -86,13 +77,23 @@ class ValueCrps(Scale):
         return super().empty(frame, target) | {name: np.zeros(cells) for name in self.whole}
 
     def add(self, sums: Sums, chunk: Chunk) -> None:
-        terms = _Terms.of(chunk.members, chunk.truth_members)
-        self._add_terms(sums, terms, chunk.weights, chunk.block)
+        per_sample, per_cell = _summed(
+            chunk.members, chunk.truth_members, chunk.sample_weight, chunk.cell_weight
+        )
+        self._add(sums, chunk.block, per_sample, chunk.scored_weight, chunk.truth_members.shape[1])
         require_finite(float(sums["values/crps"].sum()), chunk)
         if chunk.frame.is_map(chunk.target):
-            per_cell = terms.summed(chunk.weights, "cell")
-            for key in ("crps", "ideal", "weight"):
-                sums[f"map/{key}"] += per_cell[key]
+            sums["map/crps"] += per_cell["crps"]
+            sums["map/ideal"] += per_cell["ideal"]
+            sums["map/weight"] += _weight_over_time(chunk, slice(None))
+
+
+def _weight_over_time(chunk: Chunk, rows: slice) -> Array:
+    """For each cell, the summed weights of those of these samples in which it is scored."""
+    weight = chunk.sample_weight[rows]
+    if chunk.present is None:
+        return np.full(chunk.cell_weight.size, weight.sum())
+    return weight @ chunk.present[rows]
 
 
 class BoxCrps(Scale):
@@ -106,14 +107,9 @@ class BoxCrps(Scale):
         super().__init__("boxes")
 
     def add(self, sums: Sums, chunk: Chunk) -> None:
-        scored = np.ones_like(chunk.truth) if chunk.present is None else chunk.present
-        area = _box_sums(scored[:, None].astype(np.float32), chunk)
-        members, truth = (
-            _box_sums(values, chunk) / np.where(area > 0, area, 1)
-            for values in (chunk.members, chunk.truth_members)
-        )
-        weights = chunk.sample_weight[:, None] * area[:, 0]
-        self._add_terms(sums, _Terms.of(members, truth), weights, chunk.block)
+        members, truth = _box_sums(chunk.members, chunk), _box_sums(chunk.truth_members, chunk)
+        per_sample, _ = _summed(members, truth, chunk.sample_weight, np.ones(_BANDS * _SECTORS))
+        self._add(sums, chunk.block, per_sample, chunk.scored_weight, truth.shape[1])
 
 
 def _box_sums(values: Array, chunk: Chunk) -> Array:
@@ -179,9 +175,7 @@ class YearCrps(Scale):
             months = _Months(
                 year,
                 count=len(weight),
-                weight=weight.sum(keepdims=True)
-                if chunk.present is None
-                else weight @ chunk.present[rows],
+                weight=_weight_over_time(chunk, rows),
                 members=sum_over_samples(chunk.members[rows], weight),
                 truth=sum_over_samples(chunk.truth_members[rows], weight),
             )
@@ -196,11 +190,12 @@ class YearCrps(Scale):
         sums["open/years"] = np.array(waiting, object)
         for months in years.values():
             if months.count >= MONTHS:
-                divisor = np.where(months.weight > 0, months.weight, 1)
-                terms = _Terms.of(months.members[None] / divisor, months.truth[None] / divisor)
-                weights = months.weight * frame.flat_weights(target)
-                block = frame.blocks.of(months.year, months.year + 1)
-                self._add_terms(sums, terms, weights[None], block)
+                self._add_year(sums, months, frame, frame.flat_weights(target))
+
+    def _add_year(self, sums: Sums, months: _Months, frame: Frame, area: Array) -> None:
+        per_year, _ = _summed(months.members[None], months.truth[None], np.ones(1), area)
+        block = frame.blocks.of(months.year, months.year + 1)
+        self._add(sums, block, per_year, months.weight @ area, len(months.truth))
 
 
 VALUES, YEARS, BOXES = ValueCrps(), YearCrps(), BoxCrps()

@@ -122,6 +122,13 @@ class Chunk:
         weights = np.outer(self.sample_weight, self.cell_weight)
         return weights if self.present is None else weights * self.present
 
+    @cached_property
+    def scored_weight(self) -> Array:
+        """For each sample, the summed weight of its scored cells."""
+        if self.present is None:
+            return self.sample_weight
+        return self.sample_weight * (self.present @ self.cell_weight)
+
     def sample_sums(self, values: Array) -> Array:
         """For each sample, the weighted sum of `values` over its scored cells."""
         if self.present is not None:

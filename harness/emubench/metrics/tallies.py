@@ -37,12 +37,11 @@ class Counts(Tally):
         np.add.at(sums["site_weight"], place, chunk.sample_weight)
         if chunk.present is None:
             np.add.at(sums["count"][..., 0], place, 1)
-            weight = chunk.sample_weight
         else:
             from emubench.metrics.kernels import count_present
 
             count_present(chunk.present, chunk.block, chunk.site, sums["count"])
-            weight = chunk.sample_weight * (chunk.present @ chunk.cell_weight)
+        weight = chunk.scored_weight
         sums["weight"] += chunk.block_sums(weight)
         if chunk.frame.years:
             np.add.at(sums["year_weight"], chunk.frame.years.of(chunk.start, chunk.stop), weight)
