@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -44,14 +45,29 @@ def read_toml(
         text = raw.decode(detect_encoding(raw))
         for key in path_keys:
             text = re.sub(rf'(\b{key}\s*=\s*)("[^"\r\n]*")', _forward_slashes, text)
-        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        return tomllib.loads(text)
     except OSError as cause:
         raise error(f"Cannot read {label}: {cause.strerror}.") from None
     except UnicodeDecodeError as cause:
         line = raw.count(b"\n", 0, cause.start) + 1
         raise error(f"{label}, line {line}: the text is not UTF-8. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as cause:
-        raise error(f"{label} is not valid TOML: {cause}.") from None
+        raise error(f"{label} is not valid TOML: {cause}.{_pasting_hint(text, cause)}") from None
+
+
+def _pasting_hint(text: str, fault: tomllib.TOMLDecodeError) -> str:
+    """Names what a web page or a word processor left where parsing stopped. It may be invisible."""
+    place = re.search(r"at line (\d+), column (\d+)\)$", str(fault))
+    if place is None:
+        return ""
+    rest = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :]
+    if rest.startswith("```"):
+        return " Delete the Markdown fence (```)."
+    if rest[:1].isascii():
+        return ""
+    name = unicodedata.name(rest[0], "unnamed character").lower()
+    return f" There is a {name} (U+{ord(rest[0]):04X}): type plain spaces, quotes and signs."
 
 
 def _forward_slashes(assignment: re.Match[str]) -> str:
