@@ -1,13 +1,8 @@
 """What one symbol of a unit means, by Pint, with the readings that are usual in climate data."""
 
-from __future__ import annotations
-
 from fractions import Fraction
 from functools import cache, lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
-
-if TYPE_CHECKING:
-    import pint
+from typing import Any, NamedTuple, TypeAlias
 
 Dimension: TypeAlias = frozenset[tuple[str, float]]
 """The power of each SI base unit."""
@@ -104,7 +99,7 @@ def ask_pint(symbol: str) -> Meaning | None:
 
 
 @cache
-def _registry() -> pint.UnitRegistry[Any]:
+def _registry() -> Any:
     import pint
 
     # Exact fractions: fingerprints hash converted values, so a factor's last bit must not drift.

@@ -123,7 +123,8 @@ class ClimartSplit(Split):
         stop = start + len(values)
         stored, first = self._find(name, start, stop)
         fault = bad_values(values, ("level",), first)
-        if fault is None and (peak := np.abs(values).max(axis=1)).max() > _HIGHEST_FLUX:
+        if fault is None and max(values.max(), -values.min()) > _HIGHEST_FLUX:
+            peak = np.abs(values).max(axis=1)
             fault = f"a flux of {peak.max():g} W m-2 in column {first + peak.argmax()}"
         if fault:
             raise DataError(
