@@ -1,10 +1,8 @@
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
-from emubench.core import axes, times
-from emubench.core.containers import open_container
+from emubench.core import times
 from emubench.errors import DataError
 
 
@@ -45,5 +43,3 @@ def test_whole_years_have_no_months(values):
 def test_an_unreadable_time_axis_is_named(values, attrs):
     with pytest.raises(DataError, match="f: cannot read the time axis 'time'"):
         decode_time(xr.DataArray(values, attrs=attrs, name="time"), label="f")
-
-

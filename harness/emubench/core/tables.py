@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import gzip
 import io
+import sys
 from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -18,25 +19,34 @@ if TYPE_CHECKING:
 
 _SEPARATORS = ";\t|,"
 _LINES_INSPECTED = 60
+_TOO_LARGE = "{} is a table of over {:,} bytes, too large to hold. Use NetCDF or Zarr."
 
 
-def read_table(path: Path, *, error: type[EmubenchError] = DataError) -> pd.DataFrame:
+def read_table(
+    path: Path, *, limit: int = sys.maxsize, error: type[EmubenchError] = DataError
+) -> pd.DataFrame:
     """A whole Parquet file, or delimited text in any encoding, gzipped or not.
 
-    Title lines and empty rows are skipped. A stored index becomes columns.
+    Title lines and empty rows are skipped. A stored index becomes columns. A table that
+    unpacks to more than `limit` bytes is refused.
     """
     import pandas as pd
 
     with reading(path, error=error):
-        raw = path.read_bytes()
-        if raw.startswith(b"PAR1"):
-            return with_index_as_columns(pd.read_parquet(io.BytesIO(raw)))
-        if raw.startswith(b"\x1f\x8b"):
-            raw = gzip.decompress(raw)
-    if is_web_page(raw[:1024]):
+        with path.open("rb") as file:
+            magic = file.read(4)
+        if magic == b"PAR1":
+            return _read_parquet(path, limit, error)
+        raw = bytearray()
+        with (gzip.open if magic.startswith(b"\x1f\x8b") else open)(path, "rb") as stream:
+            while block := stream.read(2**24):
+                raw += block
+                if len(raw) > limit:
+                    raise error(_TOO_LARGE.format(path, limit))
+    if is_web_page(head := bytes(raw[:1024])):
         raise error(f"{path} is an HTML page, not a table. Download the file again.")
     try:
-        text = raw.decode(detect_encoding(raw))
+        text = raw.decode(detect_encoding(head))
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
@@ -78,6 +88,16 @@ def with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
     if table.index.equals(pd.RangeIndex(len(table))) or table.index.nlevels > 1:
         return table.reset_index(drop=True)
     return table.reset_index(names="Unnamed: 0")
+
+
+def _read_parquet(path: Path, limit: int, error: type[EmubenchError]) -> pd.DataFrame:
+    import pandas as pd
+    import pyarrow.parquet
+
+    metadata = pyarrow.parquet.read_metadata(path)
+    if 8 * metadata.num_rows * metadata.num_columns > limit:
+        raise error(_TOO_LARGE.format(path, limit))
+    return with_index_as_columns(pd.read_parquet(path)).rename(columns=str)
 
 
 def _header(text: str) -> tuple[str, int, list[str]]:

@@ -4,48 +4,40 @@ from __future__ import annotations
 
 import hashlib
 import json
-import re
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-import numpy as np
-
-from emubench.core.containers import is_web_page, is_zarr, open_container, reading
+from emubench.arrays import Arrays
+from emubench.core.containers import open_container, reading
 from emubench.core.limits import Limits
-from emubench.errors import SubmissionError, UsageError
+from emubench.core.tables import read_table
+from emubench.errors import SubmissionError
 from emubench.result import SubmissionInfo
+from emubench.scoring.predictions import bare, unpacking
+from emubench.scoring.predictions.source import Part, Predictions, table_parts
+from emubench.scoring.predictions.unpacking import plain_name
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-FORMAT_VERSION = 1
-VERSION_KEY, TASK_KEY, SPLIT_KEY = "emubench_format_version", "emubench_task", "emubench_split"
-
-_TABLES = (".csv", ".tsv", ".txt", ".gz")
-_ARRAYS = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".hdf", ".zarr", ".npz")
 _ZARR_METADATA = (".zarray", "zarr.json")
+# A table takes several times its size in memory.
+_TABLE_SHARE_OF_MEMORY = 8
 
 
 def is_prediction_file(source: str) -> bool:
     """Whether `source` holds predictions rather than a model."""
-    path = Path(source)
-    if path.is_dir():
-        return not (path / "submission.toml").exists() and (path.suffix == ".zarr" or is_zarr(path))
-    return path.is_file() and path.suffix.lower() in _TABLES + _ARRAYS
+    return unpacking.holds_predictions(Path(source))
 
 
-class PredictionFile:
-    """A file or Zarr store of predictions, with its hash and a zip of it for the record."""
+class PredictionFile(Predictions):
+    """A file, store, folder or archive of predictions, with its hash and a zip of it."""
 
     def __init__(self, path: Path, limits: Limits, stack: ExitStack) -> None:
-        self.path, self.limits, self._stack = path, limits, stack
-        self.is_table = path.is_file() and path.suffix.lower() in _TABLES
+        self.path, self.label, self.limits, self._stack = path, str(path), limits, stack
+        self._scratch: Path | None = None
         self.archive = Path(stack.enter_context(tempfile.TemporaryDirectory()), "predictions.zip")
         files = _files(path, limits)
         digest = hashlib.sha256()
@@ -59,78 +51,101 @@ class PredictionFile:
                     one = hashlib.file_digest(source, "sha256")
                 digest.update(f"{name}\0{one.hexdigest()}\n".encode(errors="replace"))
         self.about = SubmissionInfo(
-            name=re.sub(r"(?i)(\.csv)?\.\w+$", "", path.name) or path.name,
+            name=plain_name(path.name or path.resolve().name),
             sha256=(digest if path.is_dir() else one).hexdigest(),
             framework="predictions",
             size_bytes=sum(file.stat().st_size for file in files),
         )
 
-    def task_id(self) -> str:
-        """The task that `emubench predict` noted in the file."""
-        if self.is_table or not (task := self.top.attrs.get(TASK_KEY)):
-            raise UsageError(f"{self.path} does not say which task it is for. Pass --task.")
-        if not re.fullmatch(r"\w[\w.-]*", str(task)) or str(task).endswith(".toml"):
-            raise UsageError(f"{self.path} names no task id, but '{task}'. Pass --task.")
-        return str(task)
+    def named_parts(self, split: str) -> list[Part]:
+        parts = []
+        for file in self._opened:
+            if split in file.groups:
+                parts += file.parts(split)
+            elif split in self._names_of(file):
+                parts += file.parts(None)
+        return parts
+
+    def other_parts(self, splits: Collection[str]) -> list[Part]:
+        files = [file for file in self._opened if self._names_of(file).isdisjoint(splits)]
+        return [part for file in files for part in file.parts(None) if len(part.content)]
+
+    def text_table(self) -> Path | None:
+        files = self._opened
+        return files[0].path if len(files) == 1 and files[0].form == "text" else None
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            with super().reading():
+                yield
+        except SubmissionError as error:
+            raise SubmissionError(self._as_given(str(error))) from error.__cause__
 
     @cached_property
-    def top(self) -> xr.Dataset:
-        """The variables at the top of the file."""
-        dataset = self._open(None)
-        if str(dataset.attrs.get(VERSION_KEY, FORMAT_VERSION)) != str(FORMAT_VERSION):
-            raise UsageError(f"{self.path} was written by a newer emubench. Upgrade emubench.")
-        return dataset
+    def _opened(self) -> list[_File]:
+        self._scratch = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
+        paths = unpacking.prediction_files(self.path, self._scratch, self.limits)
+        if not paths:
+            raise SubmissionError(f"{self.path} holds no NetCDF, Zarr, HDF5, NumPy or table file.")
+        return [_File(p, self._as_given(str(p)), self.limits, self._stack) for p in paths]
 
-    def dataset(self, split: str, *, first: bool) -> xr.Dataset:
-        """A split's variables: the group of its name, or the top of the file for the first."""
-        if split in self._groups:
-            return self._open(split)
-        written_for = str(self.top.attrs.get(SPLIT_KEY, split if first else "test"))
-        if written_for != split:
-            raise SubmissionError(
-                f"{self.path} holds the split '{written_for}', and no group named '{split}'. Add "
-                f"that group, or score this part alone with --split {written_for}."
-            )
-        return self.top
+    def _as_given(self, text: str) -> str:
+        """Name unpacked files by their archive, and not by the folder that they were put in."""
+        return text.replace(str(self._scratch), str(self.path.parent)) if self._scratch else text
+
+    def _names_of(self, file: _File) -> set[str]:
+        """Among several files, the name of one or of its folder may be that of its split."""
+        if len(self._opened) == 1:
+            return set()
+        shared = set.intersection(*(set(each.path.parents) for each in self._opened))
+        folders = {folder.name for folder in file.path.parents if folder not in shared}
+        return {plain_name(file.path.name), *folders}
+
+
+class _File:
+    """One file or store, whose groups are opened as they are asked for."""
+
+    def __init__(self, path: Path, label: str, limits: Limits, stack: ExitStack) -> None:
+        self.path, self.form = path, unpacking.form_of(path)
+        self._label, self._limits, self._stack = label, limits, stack
+        self._parts: dict[str | None, list[Part]] = {}
 
     @cached_property
-    def _groups(self) -> set[str]:
+    def groups(self) -> set[str]:
+        """The names of its groups. Listing them also refuses what is unsafe to open."""
         with reading(self.path, error=SubmissionError):
-            if self.path.is_dir():
-                return _zarr_groups(self.path)
-            if self.path.suffix.lower() == ".npz":
-                return {name.partition("/")[0] for name in self._npz if "/" in name}
-            return _hdf5_groups(self.path)
+            if self.form == "container":
+                return _zarr_groups(self.path) if self.path.is_dir() else _hdf5_groups(self.path)
+            if self.form == "npz":
+                return {name.partition("/")[0] for name in self._arrays if "/" in name}
+        return set()
+
+    def parts(self, group: str | None) -> list[Part]:
+        """The variables of a group, or those at the top."""
+        if group not in self._parts:
+            _ = self.groups
+            with reading(self.path, error=SubmissionError):
+                self._parts[group] = self._open(group)
+        return self._parts[group]
 
     @cached_property
-    def _npz(self) -> dict[str, np.ndarray]:
-        with self.path.open("rb") as file:
-            if is_web_page(file.read(1024)):
-                raise SubmissionError(f"{self.path} is an HTML page, not data. Fetch it again.")
-        with reading(self.path, error=SubmissionError), zipfile.ZipFile(self.path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > self.limits.package_bytes:
-                raise SubmissionError(f"{self.path} unpacks to more than --max-package allows.")
-            arrays = {}
-            for name in archive.namelist():
-                try:
-                    with archive.open(name) as member:
-                        arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
-                except ValueError as error:
-                    if "allow_pickle" not in str(error):
-                        raise
-                    raise SubmissionError(
-                        f"{self.path}: '{name}' holds pickled objects, which are never loaded. "
-                        "Save numbers, text or datetime64 values."
-                    ) from None
-            return arrays
+    def _arrays(self) -> Arrays:
+        return bare.read_arrays(self.path, self._limits.package_bytes, zipped=self.form == "npz")
 
-    def _open(self, group: str | None) -> xr.Dataset:
-        _ = self._groups  # Listing the groups also refuses what is unsafe to open.
-        if self.path.suffix.lower() != ".npz":
-            opened = open_container(self.path, group=group, error=SubmissionError)
-            return self._stack.enter_context(opened)
-        parts = ((name.rpartition("/"), values) for name, values in self._npz.items())
-        return _from_arrays({key: v for (folder, _, key), v in parts if folder == (group or "")})
+    def _open(self, group: str | None) -> list[Part]:
+        name = plain_name(self.path.name)
+        if self.form == "container":
+            dataset = open_container(self.path, group=group, error=SubmissionError)
+            store = self.path / (group or "") if self.path.is_dir() else None
+            return [Part(self._label, self._stack.enter_context(dataset), name, store)]
+        if self.form in ("npz", "npy"):
+            named = ((key.rpartition("/"), values) for key, values in self._arrays.items())
+            own = {key: values for (folder, _, key), values in named if folder == (group or "")}
+            return [Part(self._label, bare.from_arrays(own), name)]
+        limit = self._limits.memory_bytes // _TABLE_SHARE_OF_MEMORY
+        table = read_table(self.path, limit=limit, error=SubmissionError)
+        return table_parts(table, self._label, name)
 
 
 @contextmanager
@@ -185,20 +200,3 @@ def _hdf5_groups(path: Path) -> set[str]:
         if name := file.visititems_links(borrowed):
             raise SubmissionError(f"{path}: '{name}' refers to another file. Store the values.")
         return {name for name, item in file.items() if isinstance(item, h5py.Group)}
-
-
-def _from_arrays(arrays: dict[str, np.ndarray]) -> xr.Dataset:
-    """Give bare arrays dimensions: an axis belongs to the one-dimensional arrays of its length.
-
-    `NAME_units` holds a unit, and a scalar is an attribute.
-    """
-    import xarray as xr
-
-    dataset = xr.Dataset(attrs={name: a.item() for name, a in arrays.items() if a.ndim == 0})
-    for name, values in arrays.items():
-        if values.ndim:
-            repeats = [values.shape[:axis].count(n) for axis, n in enumerate(values.shape)]
-            dims = [f"phony_dim_{n}_{k}" for n, k in zip(values.shape, repeats, strict=True)]
-            unit = dataset.attrs.get(f"{name}_units")
-            dataset[name] = (dims, values, {} if unit is None else {"units": unit})
-    return dataset

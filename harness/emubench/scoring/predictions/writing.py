@@ -4,8 +4,8 @@ import os
 import tempfile
 from pathlib import Path
 
-import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from emubench.arrays import Array, Batch
@@ -14,15 +14,17 @@ from emubench.core.storage import atomic_path
 from emubench.errors import UsageError
 from emubench.scoring.local import LocalRunner
 from emubench.scoring.pipeline import Source, read_ahead, task_for
-from emubench.scoring.predictions import competition
-from emubench.scoring.predictions.file import FORMAT_VERSION, SPLIT_KEY, TASK_KEY, VERSION_KEY
+from emubench.scoring.predictions import bare, competition, tidy
+from emubench.scoring.predictions.labelling import labelled
+from emubench.scoring.predictions.source import SPLIT_KEY
 from emubench.submission.package import open_submission
 from emubench.tasks.fingerprint import require_usable
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task, load_task
 from emubench.worker.options import RunOptions
 
-_ENDINGS = (".nc", ".zarr", ".h5", ".npz", ".csv", ".csv.gz")
+_TABLES = (".csv", ".csv.gz", ".parquet")
+_ENDINGS = (".nc", ".zarr", ".h5", ".npz", *_TABLES)
 
 
 def predict(
@@ -34,9 +36,21 @@ def predict(
     split: str | None = None,
     options: RunOptions | None = None,
 ) -> Path:
-    """Write predictions for one split, or by default for those of an official result.
+    """Run a model and write its predictions, which then score exactly as the model does.
 
-    The ending of `out` chooses the format. Raises `SubmissionError` if the model fails.
+    Args:
+        submission: A package's folder or zip, or an MLflow model URI.
+        out: The file to write. Its ending chooses the format: `.nc`, `.zarr`, `.h5`, `.npz`,
+            `.csv`, `.csv.gz` or `.parquet`.
+        task: An id, a card's path or a `Task`. By default, the one that the submission names.
+        data: The task's data, which needs no targets. By default, the prepared copy.
+        split: A split, or several with commas between. By default, those of an official result.
+        options: The device, interpreter and limits for the model.
+
+    Raises:
+        UsageError: If an argument is wrong, or the format cannot hold the task's predictions.
+        DataError: If the task's inputs cannot be used.
+        SubmissionError: If the model fails. Nothing is written then.
     """
     out, options = Path(out), options or RunOptions()
     ending = next((ending for ending in _ENDINGS if out.name.lower().endswith(ending)), None)
@@ -50,38 +64,41 @@ def predict(
         tempfile.TemporaryDirectory() as scratch,
     ):
         known = task_for(package, known, data)
-        splits = known.official_splits()[0] if split is None else [known.split(split)]
+        names = [] if split is None else dict.fromkeys(map(str.strip, split.split(",")))
+        splits = [known.split(name) for name in names] or known.official_splits()[0]
         if any(out.resolve() == file.resolve() for each in splits for file in each.files):
             raise UsageError(f"{out} is part of the task's data. Choose another name.")
-        grid = splits[0].coordinates
-        if ending.startswith(".csv") and (grid is None or len(splits) > 1):
-            raise UsageError("The competition's CSV holds one split of maps. Write a .nc instead.")
+        grid = None if splits[0].labels else splits[0].coordinates
+        if grid is not None and ending in _TABLES:
+            _require_competition_csv(known, splits, ending)
         with LocalRunner(package, known, splits[0].shapes, options) as runner:
             arrays = [_run(runner, each, Path(scratch)) for each in splits]
             runner.look_for_variation(splits[0])
         for warning in runner.report().warnings:
             notice(f"Warning: {warning}")
         with atomic_path(out) as partial:
-            if grid is not None and ending.startswith(".csv"):
-                competition.write_csv(partial, arrays[0], grid, compress=ending.endswith(".gz"))
+            pairs = list(zip(splits, arrays, strict=True))
+            if ending not in _TABLES:
+                _write_arrays(partial, ending, [labelled(known, *pair) for pair in pairs])
+            elif grid is None:
+                _write_table(partial, ending, known, pairs)
             else:
-                datasets = [_dataset(known, *pair) for pair in zip(splits, arrays, strict=True)]
-                _write(partial, ending, datasets)
+                competition.write_csv(partial, arrays[0], grid, compress=ending.endswith(".gz"))
     return out
+
+
+def _require_competition_csv(task: Task, splits: list[Split], ending: str) -> None:
+    if ending == ".parquet" or len(splits) > 1 or task.card.ensemble_size is not None:
+        raise UsageError(
+            "The only table of maps is the competition's CSV, which holds one split and one "
+            "member. Write a .nc instead."
+        )
 
 
 def _run(runner: LocalRunner, split: Split, scratch: Path) -> dict[str, Array]:
     """Collect predictions in files, since a split may not fit in memory."""
     task = runner.task
-    arrays: dict[str, Array] = {
-        target.name: np.memmap(
-            scratch / f"{split.name}.{target.name}",
-            np.float32,
-            "w+",
-            shape=(split.size, *split.shapes[target.name]),
-        )
-        for target in task.targets
-    }
+    arrays: dict[str, Array] = {}
 
     def read(start: int, stop: int) -> Batch:
         inputs = split.inputs(start, stop, runner.history)
@@ -91,41 +108,33 @@ def _run(runner: LocalRunner, split: Split, scratch: Path) -> dict[str, Array]:
     with progress(f"Predicting {task.id}: {split.name}", split.size) as advance:
         for batch in read_ahead(read, split.spans(task.card.batch_size)):
             span = batch.start, batch.stop
-            for name, values in runner.predict(batch.inputs, span, split.name, gaps=split.gaps)[
-                0
-            ].items():
+            predictions, _ = runner.predict(batch.inputs, span, split.name, gaps=split.gaps)
+            for name, values in predictions.items():
+                if name not in arrays:
+                    file = scratch / f"{split.name}.{len(arrays)}"
+                    shape = (split.size, *values.shape[1:])
+                    arrays[name] = np.memmap(file, np.float32, "w+", shape=shape)
                 arrays[name][batch.start : batch.stop] = values
             advance(batch.stop - batch.start)
     return arrays
 
 
-def _dataset(task: Task, split: Split, arrays: dict[str, Array]) -> xr.Dataset:
-    grid = split.coordinates
-    dataset = xr.Dataset(
-        attrs={VERSION_KEY: FORMAT_VERSION, TASK_KEY: task.id, SPLIT_KEY: split.name}
-    )
-    for target in task.targets:
-        dims = ("sample", *target.dims) if grid is None else ("time", "lat", "lon")
-        dataset[target.name] = (
-            dims,
-            np.asarray(arrays[target.name]),
-            {"units": target.unit or "1"},
-        )
-    if grid is None:
-        return dataset
-    time = np.asarray(grid.year, np.int32)
-    if grid.month is not None:
-        months = zip(grid.year, grid.month, strict=True)
-        time = np.array([cftime.DatetimeNoLeap(int(y), int(m), 15) for y, m in months])
-    return dataset.assign_coords(
-        time=time,
-        lat=("lat", grid.lat, {"units": "degrees_north"}),
-        lon=("lon", grid.lon, {"units": "degrees_east"}),
-        experiment=("time", np.asarray(grid.experiment).astype(object)),
-    )
+def _write_table(
+    path: Path, ending: str, task: Task, pairs: list[tuple[Split, dict[str, Array]]]
+) -> None:
+    """One row for each sample. A column names the split, if there are several."""
+    tables = []
+    for split, arrays in pairs:
+        table = tidy.to_table(labelled(task, split, arrays, flat=True), task.targets, split)
+        tables.append(table.assign(**{SPLIT_KEY: split.name}) if len(pairs) > 1 else table)
+    table = pd.concat(tables, ignore_index=True)
+    if ending == ".parquet":
+        table.to_parquet(path, index=False)
+    else:
+        table.to_csv(path, index=False, compression="gzip" if ending.endswith(".gz") else None)
 
 
-def _write(path: Path, ending: str, datasets: list[xr.Dataset]) -> None:
+def _write_arrays(path: Path, ending: str, datasets: list[xr.Dataset]) -> None:
     """The first split goes at the top of the file, and each further one into a group."""
     groups = [None, *(dataset.attrs[SPLIT_KEY] for dataset in datasets[1:])]
     flat: dict[str, Array] = {}
@@ -133,22 +142,10 @@ def _write(path: Path, ending: str, datasets: list[xr.Dataset]) -> None:
         if ending == ".zarr":
             dataset.to_zarr(path, group=group, mode="a", consolidated=False, zarr_format=2)
         elif ending == ".npz":
-            flat |= {f"{group}/{k}" if group else k: v for k, v in _bare(dataset).items()}
+            arrays = bare.to_arrays(dataset)
+            flat |= {f"{group}/{key}" if group else key: each for key, each in arrays.items()}
         else:
             dataset.to_netcdf(path, group=group, mode="a" if group else "w", engine="netcdf4")
     if flat:
         with path.open("wb") as file:
             np.savez(file, allow_pickle=False, **flat)
-
-
-def _bare(dataset: xr.Dataset) -> dict[str, Array]:
-    """A dataset as plain arrays, since .npz has no attributes and no dates without pickling."""
-    arrays = {str(name): variable.values for name, variable in dataset.variables.items()}
-    arrays |= {f"{name}_units": np.array(v.attrs["units"]) for name, v in dataset.items()}
-    arrays |= {key: np.array(value) for key, value in dataset.attrs.items()}
-    if "time" in arrays:
-        arrays["experiment"] = arrays["experiment"].astype(str)
-        if arrays["time"].dtype == object:
-            months = [f"{date.year:04d}-{date.month:02d}" for date in arrays["time"]]
-            arrays["time"] = np.array(months, "datetime64[M]")
-    return arrays

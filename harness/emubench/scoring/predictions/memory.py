@@ -1,0 +1,135 @@
+"""Predictions that a caller holds in memory."""
+
+from __future__ import annotations
+
+import hashlib
+import sys
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from emubench.arrays import Array
+from emubench.errors import SubmissionError
+from emubench.result import SubmissionInfo
+from emubench.scoring.predictions.bare import NAMELESS, from_arrays
+from emubench.scoring.predictions.source import Part, Predictions, table_parts
+
+_LABEL = "What was passed"
+_TYPES = {
+    "xarray": ("Dataset", "DataArray", "DataTree"),
+    "pandas": ("DataFrame", "Series"),
+    "torch": ("Tensor",),
+    "tensorflow": ("Tensor",),
+}
+
+
+def is_predictions(value: object) -> bool:
+    """Whether `value` holds predictions, as opposed to a model. This imports no library."""
+    loaded = [(sys.modules[name], types) for name, types in _TYPES.items() if name in sys.modules]
+    classes = [getattr(module, name) for module, types in loaded for name in types]
+    return isinstance(value, (Mapping, np.ndarray, *classes))
+
+
+@contextmanager
+def predictions_in_memory(value: Any) -> Iterator[Predictions]:
+    """Offer a dataset, a table, an array or a dict of them as if it were a prediction file.
+
+    Args:
+        value: What `is_predictions` accepts. A dict's keys are variables, coordinates or splits.
+
+    Raises:
+        SubmissionError: If something in it is not an array.
+    """
+    yield _InMemory(value)
+
+
+class _InMemory(Predictions):
+    def __init__(self, value: Any) -> None:
+        import pandas as pd
+        import xarray as xr
+
+        if isinstance(value, xr.DataTree):
+            groups = {name: child.to_dataset() for name, child in value.children.items()}
+            top = value.to_dataset()
+        elif isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
+            groups = {k: v for k, v in value.items() if isinstance(v, Mapping | pd.DataFrame)}
+            top = {key: each for key, each in value.items() if key not in groups}
+        else:
+            groups, top = {}, value
+        self._top = _parts(top)
+        self._groups = {str(name): _parts(group) for name, group in groups.items()}
+        self.label = _LABEL
+        parts = [*self._top, *(part for group in self._groups.values() for part in group)]
+        self.about = SubmissionInfo(
+            name="predictions", sha256=_digest(parts), framework="predictions"
+        )
+
+    def named_parts(self, split: str) -> list[Part]:
+        # A dict of splits may hold one array for each.
+        arrays = [part for part in self._top if list(part.content) == [split]]
+        nameless = [Part(_LABEL, part.content.rename({split: NAMELESS})) for part in arrays]
+        return self._groups.get(split, nameless)
+
+    def other_parts(self, splits: Collection[str]) -> list[Part]:
+        # And a dict of variables may hold one dataset for each.
+        groups = [group for name, group in self._groups.items() if name not in splits]
+        parts = [part for part in self._top if not set(part.content) <= set(splits)]
+        return parts + [part for group in groups for part in group]
+
+
+def _parts(value: Any) -> list[Part]:
+    import pandas as pd
+    import xarray as xr
+
+    from emubench.core.missing import decoded
+    from emubench.core.tables import with_index_as_columns
+
+    if isinstance(value, pd.Series):
+        value = value.to_frame(NAMELESS if value.name is None else value.name)
+    if isinstance(value, pd.DataFrame):
+        return table_parts(with_index_as_columns(value).rename(columns=str), _LABEL)
+    if isinstance(value, xr.DataArray):
+        value = value.to_dataset(name=NAMELESS if value.name is None else value.name)
+    if isinstance(value, xr.Dataset):
+        stacked = [dim for dim in value.dims if isinstance(value.indexes.get(dim), pd.MultiIndex)]
+        return [Part(_LABEL, decoded(value.reset_index(stacked).compute()))]
+    if not isinstance(value, Mapping):
+        value = {NAMELESS: value}
+    parts, arrays = [], {}
+    for name, each in value.items():
+        if isinstance(each, xr.DataArray | pd.Series) and not _is_label(str(name), each):
+            parts += _parts(each.rename(name))
+        else:
+            arrays[str(name)] = _as_array(str(name), each)
+    return [*parts, Part(_LABEL, from_arrays(arrays))] if arrays else parts
+
+
+def _is_label(name: str, array: Any) -> bool:
+    """Whether an entry such as `"lat": dataset.lat` labels the bare arrays beside it."""
+    return array.name in getattr(array, "coords", ()) or name in ("lat", "lon", "time")
+
+
+def _as_array(name: str, value: Any) -> Array:
+    if hasattr(value, "detach"):
+        value = value.detach().cpu().double()
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iuf":
+        return np.asarray(value.astype(np.float64).filled(np.nan))
+    try:
+        return np.asarray(value)
+    except (ValueError, TypeError) as cause:
+        raise SubmissionError(f"'{name}' is not an array ({cause}).") from None
+
+
+def _digest(parts: list[Part]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        for name in sorted(getattr(part.content, "variables", part.content), key=str):
+            values = np.asarray(part.content[name])
+            digest.update(f"{name}\0{values.dtype}{values.shape}".encode())
+            if values.dtype.kind in "iuf":
+                digest.update(np.ascontiguousarray(values).data)
+            else:
+                digest.update(str(values.tolist()).encode(errors="replace"))
+    return digest.hexdigest()

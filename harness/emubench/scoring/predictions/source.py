@@ -1,0 +1,107 @@
+"""What predictions in files and in memory have in common: parts, each for some split."""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from emubench.core.containers import reading
+from emubench.errors import SubmissionError, UsageError
+from emubench.result import SubmissionInfo
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+FORMAT_VERSION = 1
+VERSION_KEY, TASK_KEY, SPLIT_KEY = "emubench_format_version", "emubench_task", "emubench_split"
+
+
+@dataclass(frozen=True)
+class Part:
+    """One file's or one group's variables."""
+
+    label: str
+    """What messages call it."""
+    content: xr.Dataset | pd.DataFrame
+    name: str = ""
+    """Its file's name, which may say what a nameless array is."""
+    store: Path | None = None
+    """Its folder, if it is in a Zarr store."""
+
+    def noted(self, key: str) -> str | None:
+        """What `emubench predict` noted in it under a key."""
+        value = self.content.attrs.get(key)
+        return None if value is None else str(value)
+
+
+class Predictions(ABC):
+    """Predictions for one or several splits. Nothing is parsed until parts are asked for."""
+
+    label: str
+    about: SubmissionInfo
+    archive: Path | None = None
+    """A zip of the files, for the record."""
+
+    @abstractmethod
+    def named_parts(self, split: str) -> list[Part]:
+        """The groups, folders or files that have a split's name."""
+
+    @abstractmethod
+    def other_parts(self, splits: Collection[str]) -> list[Part]:
+        """The parts that are named after none of `splits`."""
+
+    def text_table(self) -> Path | None:
+        """The file, if the predictions are one table in text."""
+        return None
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Blame the predictions for whatever a storage library raises."""
+        with reading(self.label, error=SubmissionError):
+            yield
+
+    def task_id(self) -> str:
+        """The task that `emubench predict` noted in the predictions."""
+        with self.reading():
+            parts = [] if self.text_table() else self.other_parts(())
+        if not (task := next(filter(None, (part.noted(TASK_KEY) for part in parts)), None)):
+            raise UsageError(f"{self.label} does not say which task it is for. Pass --task.")
+        if not re.fullmatch(r"\w[\w.-]*", task) or task.endswith(".toml"):
+            raise UsageError(f"{self.label} names no task id, but '{task}'. Pass --task.")
+        return task
+
+    def parts(self, split: str, splits: Collection[str]) -> tuple[list[Part], bool]:
+        """The parts for one of a task's `splits`, and whether they are marked as its own."""
+        others = self.other_parts(splits)
+        if any(part.noted(VERSION_KEY) not in (None, str(FORMAT_VERSION)) for part in others):
+            raise UsageError(f"{self.label} was written by a newer emubench. Upgrade emubench.")
+        if own := self.named_parts(split) or [p for p in others if p.noted(SPLIT_KEY) == split]:
+            return own, True
+        if unmarked := [part for part in others if part.noted(SPLIT_KEY) is None]:
+            return unmarked, False
+        held = [part.noted(SPLIT_KEY) for part in others]
+        held += [name for name in splits if self.named_parts(name)]
+        if not held:
+            raise SubmissionError(f"{self.label} holds no predictions.")
+        raise SubmissionError(
+            f"{self.label} holds the split '{held[0]}', and no group named '{split}'. Add that "
+            f"group, or score this part alone with --split {held[0]}."
+        )
+
+
+def table_parts(table: pd.DataFrame, label: str, name: str = "") -> list[Part]:
+    """A table as one part, or as one for each split that its column `emubench_split` names."""
+    if SPLIT_KEY not in table.columns:
+        return [Part(label, table, name)]
+    parts = []
+    for split, rows in table.groupby(SPLIT_KEY, dropna=False):
+        own = rows.drop(columns=SPLIT_KEY)
+        own.attrs[SPLIT_KEY] = str(split)
+        parts.append(Part(label, own, name))
+    return parts
