@@ -8,11 +8,12 @@ import typer
 
 import emubench
 from emubench.cli._output import table
+from emubench.core.progress import plain
 from emubench.errors import UsageError
 
-data_app = typer.Typer(help="Download, generate or register a task's data.", no_args_is_help=True)
+data_app = typer.Typer(help="Describe, download, generate or register data.", no_args_is_help=True)
 
-_BEST = {"lower": "lower", "higher": "higher", "zero": "nearer 0"}
+_BEST = {"lower": "lower", "higher": "higher", "zero": "nearer 0", "one": "nearer 1"}
 
 
 def tasks(
@@ -36,18 +37,21 @@ def tasks(
         print("The grid is read from the data, so its sizes may differ from these.\n")
     table(
         ["Split", "Role", "Rule"],
-        (
-            (name, card.role(name), "; ".join(f"{key} = {value}" for key, value in rule.items()))
-            for name, rule in card.splits.items()
-        ),
+        ((name, card.role(name), rule) for name, rule in info.split_rules.items()),
     )
+    names = {info.primary: f"{info.primary} (primary)"}
     table(
         ["Metric", "Unit", "Better", "Meaning"],
         (
-            (s.key + " (primary)" * (s.key == info.primary), s.unit, _BEST[s.direction], s.title)
-            for s in info.metrics
+            (names.get(spec.key, spec.key), spec.unit, _BEST[spec.direction], spec.title)
+            for spec in info.metrics
         ),
     )
+    primary = next(spec for spec in info.metrics if spec.key == info.primary)
+    if primary.formula:
+        print(plain(f"{primary.key} = {primary.formula}"))
+    if card.ensemble_size:
+        print(f"Ensemble: {card.ensemble_size} members, along an axis after the batch axis")
     if card.weights:
         terms = (f"{weight:g} {key}" for key, weight in card.weights.items() if weight)
         print(f"Weights: {', '.join(terms)}")
@@ -73,6 +77,33 @@ def prepare(
         task, data=data, stand_in=stand_in, years=chosen, size=size, table=table
     )
     print(f"{ready.id}: {ready.kind} data is ready in {ready.data}")
+
+
+@data_app.command()
+def describe(
+    path: Annotated[str, typer.Argument(help="A file or folder of data, or a dataset card.")],
+    out: Annotated[Path | None, typer.Option(help="A new file for the card.")] = None,
+    data: Annotated[Path | None, typer.Option(help="The card's data, if PATH is a card.")] = None,
+) -> None:
+    """Draft a task card from your own files, or add shapes and units to one for handing out."""
+    from emubench.tasks.readers.dataset.describe import describe_data
+
+    text = describe_data(path, out=out, data=data)
+    print(f"Wrote {out}. Read it through before you use it." if out else plain(text.rstrip()))
+
+
+@data_app.command()
+def stacking(
+    folder: Annotated[Path, typer.Argument(help="The submission's folder.")],
+    data: Annotated[Path | None, typer.Option(help="ClimSim's data, if not registered.")] = None,
+) -> None:
+    """Write the code that lets a model in ClimSim's stacked form be scored."""
+    from emubench.tasks.readers.climsim.stacking import write_climsim_stacking
+
+    path = write_climsim_stacking(folder, data=data)
+    print(f"Wrote {path}. In submission.toml, add under [model]:")
+    for step in ("preprocess", "postprocess"):
+        print(f'{step} = "{path.stem}:{step}"')
 
 
 def _parse_years(text: str) -> list[int]:

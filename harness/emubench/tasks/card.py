@@ -14,6 +14,7 @@ from emubench.result import Direction, Published, Role
 
 _NAME = r"^\w[\w.-]*$"
 _NOT_INHERITED = ("id", "title", "version", "description", "see_also", "published")
+_CHOSEN_BY_READER = {"batch_size", "primary"}
 _MERGED_BY_KEY = ("splits", "weights", "options", "metrics", "variables")
 
 
@@ -126,8 +127,8 @@ def read_card(path: Path, known: dict[str, Path], _chain: tuple[Path, ...] = ())
             raise UsageError(f"{path}, 'extends': {unknown_choice('task', parent, known)}")
         base = read_card(parent_path, known, (*_chain, path.resolve()))
         inherited = base.model_dump(exclude={*_NOT_INHERITED, "drop_splits"})
-        if "batch_size" not in base.model_fields_set:
-            del inherited["batch_size"]
+        for key in _CHOSEN_BY_READER - base.model_fields_set:
+            del inherited[key]
         for key in _MERGED_BY_KEY:
             if isinstance(values.get(key), dict):
                 values[key] = inherited[key] | values[key]

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from emubench.arrays import Arrays, Batch, Shapes
 from emubench.core.coordinates import Coordinates
@@ -195,9 +195,9 @@ class Reader(ABC):
         """
         return self
 
-    def default_batch_size(self) -> int:
-        """The batch size, if the card states none."""
-        return self.card.batch_size
+    def card_defaults(self) -> dict[str, Any]:
+        """The reader's choice of `batch_size` and `primary`, for a card that states none."""
+        return {}
 
     def score_unit(self, target: Variable) -> str:
         """The unit of a target's errors, which is its own unless the frame has `factors`.

@@ -227,17 +227,18 @@ def load_task(
         for key in (card.primary, *card.metrics):
             if key not in keys:
                 raise UsageError(unknown_choice("metric", key, keys))
+        ensemble_scores.require_fit_to_rank(card.primary)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
     return _with_data(loaded, place)
 
 
 def _with_data(task: Task, place: Path) -> Task:
-    card, reader = task.card, task.reader.for_data(place)
+    reader = task.reader.for_data(place)
     # The reader's card is as it was written, so other data gets a batch size of its own.
-    if "batch_size" not in reader.card.model_fields_set:
-        card = card.model_copy(update={"batch_size": reader.default_batch_size()})
-    return Task(card, reader, place, task.card_path)
+    stated = reader.card.model_fields_set
+    chosen = {key: value for key, value in reader.card_defaults().items() if key not in stated}
+    return Task(task.card.model_copy(update=chosen), reader, place, task.card_path)
 
 
 def _quantity(variable: Variable) -> Quantity:
@@ -251,14 +252,29 @@ def _quantity(variable: Variable) -> Quantity:
 
 def _rule_text(rule: object) -> str:
     """A split's table in a card, as one line for readers of a board."""
-    if isinstance(rule, dict):
-        if rule and rule.keys() <= {"from", "to"}:
-            return " ".join(f"{key} {value}" for key, value in rule.items())
-        return "; ".join(
-            _rule_text(value) if key == "where" else f"{key}: {_rule_text(value)}"
-            for key, value in rule.items()
-        )
-    return ", ".join(map(_rule_text, rule)) if isinstance(rule, list) else str(rule)
+    if isinstance(rule, list):
+        return ", ".join(map(_rule_text, rule))
+    if not isinstance(rule, dict):
+        return str(rule)
+    if rule.keys() == {"from", "to"}:
+        return f"{rule['from']} to {rule['to']}"
+    parts = []
+    for key, value in rule.items():
+        if key == "where" and isinstance(value, dict):
+            parts += [f"{name}: {_rule_text(condition)}" for name, condition in value.items()]
+        else:
+            text = _range_text(value) if key in ("years", "months") else _rule_text(value)
+            parts.append(f"{key}: {text}")
+    return "; ".join(parts)
+
+
+def _range_text(ends: object) -> str:
+    """The built-in layouts write a period as its two ends, and several as a list of such pairs."""
+    if not isinstance(ends, list) or not ends:
+        return str(ends)
+    if any(isinstance(each, list) for each in ends) or len(ends) != 2:
+        return ", ".join(map(_range_text, ends))
+    return str(ends[0]) if ends[0] == ends[1] else f"{ends[0]} to {ends[1]}"
 
 
 def _path(given: str | os.PathLike[str]) -> Path:

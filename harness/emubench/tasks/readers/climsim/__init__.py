@@ -1,0 +1,1 @@
+"""ClimSim: the physics of a column of a multi-scale climate model."""

@@ -1,0 +1,1 @@
+"""An organiser's own files, read as a card describes them."""

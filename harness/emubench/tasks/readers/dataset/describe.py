@@ -1,0 +1,204 @@
+"""`emubench data describe`: drafting a card from files, or completing one for handing out."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from emubench.core.containers import is_zarr
+from emubench.core.progress import notice
+from emubench.errors import DataError, MissingDataError, UsageError
+from emubench.tasks import _catalogue
+from emubench.tasks.card import Card
+from emubench.tasks.readers.dataset import guesses
+from emubench.tasks.readers.dataset.array_file import ArrayFile
+from emubench.tasks.readers.dataset.card_text import card_text
+from emubench.tasks.readers.dataset.data import Data, open_sources
+from emubench.tasks.readers.dataset.field import read_fields
+from emubench.tasks.readers.dataset.finding import ARRAY_ENDINGS, find_files
+from emubench.tasks.readers.dataset.options import Options, Plan
+from emubench.tasks.readers.dataset.reader import DatasetReader
+from emubench.tasks.readers.dataset.source import Source
+from emubench.tasks.readers.dataset.table_file import ROW, TableFile
+from emubench.tasks.task import load_task
+
+_Values = dict[str, Any]
+
+_VALUES_INSPECTED = 2**20
+_SPLIT_WORDS = {"train": "train(ing)?", "validation": "val(id(ation)?)?", "test": "test(ing)?"}
+_COMMENTS = {
+    "": "A draft. Check each guess, then run: emubench data prepare CARD --data PATH",
+    "id": "Commands and submissions name the task by this.",
+    "targets": "EDIT: what models predict. This one is a guess; move others here from `inputs`.",
+    "options.files": "Under --data. Files are joined by their coordinates.",
+    "options.inputs": "EDIT: what models get. Remove whatever gives a target away.",
+    "options.samples": "These number the samples. The other dimensions are a sample's shape.",
+    "options.area": 'The weights in every mean: a variable, or "latitude" for true cell areas.',
+    "options.blocks": "What is left out in turn for confidence intervals.",
+    "options.nan_inputs": "These inputs have missing values, which models get as NaN.",
+    "options.rename": "Names in the files, and the names that this card uses for them.",
+    "splits.train": "EDIT: a condition is a label, a list of labels, or a range with both ends "
+    "included. Splits must not overlap. `test` ranks, and splits named ood-NAME are scored too.",
+    "variables": "One sample of each variable, so that `emubench check` and `emubench new` work "
+    "without the data. Delete or correct the shapes if you change `samples`.",
+}
+
+
+def describe_data(
+    path: str | os.PathLike[str],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    data: str | os.PathLike[str] | None = None,
+) -> str:
+    """Draft a `dataset` card from files, or add the variables' shapes and units to a card.
+
+    Args:
+        path: A file, a Zarr store or a folder of them. Or a `dataset` card, or its id.
+        out: A new file to write the card to.
+        data: If `path` is a card, its data. By default, the prepared copy.
+
+    Returns:
+        The card's text.
+
+    Raises:
+        UsageError: If `out` exists, or the card is wrong.
+        DataError: If there are no files that can be read.
+    """
+    given = Path(path).expanduser()
+    target = None if out is None else Path(out).expanduser()
+    if target is not None and os.path.lexists(target):
+        raise UsageError(f"{target} exists, and would be lost. Choose another --out.")
+    is_id = not given.exists() and str(path) in _catalogue.registered_cards()
+    if is_id or data is not None or given.suffix.lower() == ".toml":
+        text = _completed(path, data)
+    else:
+        text = _draft(given.resolve())
+    if target is not None:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with target.open("x", encoding="utf-8") as file:
+            file.write(text)
+    return text
+
+
+def _completed(card: str | os.PathLike[str], data: str | os.PathLike[str] | None) -> str:
+    task = load_task(card, data=data)
+    if not isinstance(task.reader, DatasetReader):
+        raise UsageError(f'{task.id} needs no describing: only reader = "dataset" does.')
+    plan = task.reader.plan
+    left_out = {"extends", "drop_splits", "variables", "dataset"}
+    values = plan.card.model_dump(exclude=left_out, exclude_unset=True, exclude_none=True)
+    values = {key: value for key, value in values.items() if value not in ({}, [], "")}
+    values["variables"] = _declared(Data(task.data, plan), plan)[0]
+    return card_text(values, {"variables": _COMMENTS["variables"]})
+
+
+def _draft(path: Path) -> str:
+    pattern, sources = _look_at(path)
+    name = re.sub(r"[^\w-]+", "-", path.name.split(".")[0].lower()).strip("-")[:90] or "my-task"
+    head = {"id": f"my-{name}" if name in _catalogue.installed_cards() else name}
+    head |= {"title": path.name.split(".")[0], "reader": "dataset"}
+    first = max(sources, key=lambda source: len(source.variables))
+    if isinstance(first, TableFile):
+        candidates = guesses.for_table(first)
+    else:
+        candidates = guesses.for_arrays([each for each in sources if isinstance(each, ArrayFile)])
+    failures = []
+    for target, options in candidates:
+        values: _Values = {**head, "targets": [target], "options": {"files": pattern} | options}
+        try:
+            return card_text(_tried(values, path, sources), _COMMENTS)
+        except (DataError, UsageError) as cause:
+            failures.append((values | {"splits": {"train": {}, "test": {}}}, cause))
+    values, fault = failures[0]
+    notice(f"Warning: the draft does not work yet. {fault}")
+    return card_text(values, _COMMENTS | {"": f"EDIT: this draft does not work yet. {fault}"})
+
+
+def _look_at(path: Path) -> tuple[str, list[Source]]:
+    """A pattern for the data, and its files. Arrays go before tables, and top folders first."""
+    pattern = path.name
+    if path.is_dir() and not is_zarr(path):
+        try:
+            depth, found = "", find_files(path, ["*"], own=False)
+        except MissingDataError as absent:
+            with suppress(MissingDataError):
+                depth, found = "**/", find_files(path, ["**/*"], own=False)
+            if not depth:
+                raise DataError(
+                    f"{path} has no NetCDF, Zarr, HDF5, CSV or Parquet file."
+                ) from absent
+        endings = [re.sub(r".*?((\.[ct]sv)?\.\w+)?$", r"\1", each.name, count=1) for each in found]
+        arrays = [ending for ending in endings if ending.lower() in ("", *ARRAY_ENDINGS)]
+        pattern = f"{depth}*{max(arrays or endings, key=endings.count)}"
+    found = find_files(path, [pattern], own=False)
+    return pattern, open_sources(found, Options(inputs=["any"]), [])
+
+
+def _tried(values: _Values, path: Path, sources: Sequence[Source]) -> _Values:
+    """The draft with splits and variables, once it has been seen to open."""
+    splits = _splits_by_file(sources, path) or _splits_by_label(values, path)
+    values = values | {"splits": splits}
+    plan = Plan(Card.model_validate(values))
+    data = Data(path, plan)
+    for name in splits:
+        data.selection(name)
+    variables, with_nan = _declared(data, plan)
+    for old, new in plan.options.rename.items():
+        if new in variables and (unit := guesses.unit_in_name(old)):
+            variables[new]["unit"] = unit
+    options = values["options"] | ({"nan_inputs": with_nan} if with_nan else {})
+    return values | {"options": options, "variables": variables}
+
+
+def _splits_by_file(sources: Sequence[Source], folder: Path) -> _Values:
+    """Files that are named after splits are those splits."""
+    splits: _Values = {}
+    for source in sources if len(sources) > 1 else ():
+        name = source.path.relative_to(folder).as_posix()
+        words = {s: rf"(?i)(?<![a-z]){word}(?![a-z])" for s, word in _SPLIT_WORDS.items()}
+        split = next((split for split, word in words.items() if re.search(word, name)), None)
+        if split is None:
+            return {}
+        splits.setdefault(split, {"files": []})["files"].append(name)
+    return {s: splits[s] for s in _SPLIT_WORDS if s in splits} if "test" in splits else {}
+
+
+def _splits_by_label(values: _Values, path: Path) -> _Values:
+    """The last steps in time are the test, or else the last labels of the longest dimension."""
+    plan = Plan(Card.model_validate(values | {"splits": {"test": {}}}))
+    files = Data(path, plan).collection("test")
+    longest = ROW if files.is_table else max(files.dims, key=files.sizes.__getitem__)
+    key = plan.time or plan.options.blocks or longest
+    column = files.column(key)
+    axis = column.axis
+    if not files.is_table:  # Forcings often reach further than the targets.
+        pieces = files.fields[plan.card.targets[0]].pieces
+        held = [piece.placements[key].positions for piece in pieces if key in piece.placements]
+        axis = axis.take(np.concatenate(held)) if held else axis
+    return {name: {"where": {key: part}} for name, part in guesses.thirds(axis).items()}
+
+
+def _declared(data: Data, plan: Plan) -> tuple[_Values, list[str]]:
+    """The card's `[variables]`, and the inputs in which NaN was seen. No target is read."""
+    variables = data.variables()
+    selection = data.selection("train" if "train" in plan.rules else "test")
+    declared, with_nan = {}, []
+    for name, variable in variables.items():
+        entry: _Values = {"shape": dict(zip(variable.dims, variable.shape, strict=True))}
+        about = {"unit": variable.unit, "description": variable.description}
+        entry |= {key: v for key, v in (about | {"anomaly": variable.anomaly}).items() if v}
+        if name in plan.options.inputs:
+            count = max(_VALUES_INSPECTED // int(np.prod(variable.shape)), 1)
+            places = selection.places(0, min(count, selection.size))
+            values = read_fields([selection.files.fields[name]], places)[name]
+            with_nan += [name] if np.isnan(values).any() else []
+            if (known := values[np.isfinite(values)]).size:
+                entry["range"] = [float(f"{end:.3g}") for end in (known.min(), known.max())]
+        declared[name] = entry
+    return declared, with_nan

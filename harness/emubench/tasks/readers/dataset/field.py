@@ -1,0 +1,140 @@
+"""One variable, in pieces over several files, read by the positions of its samples."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from emubench.arrays import Array, Arrays
+from emubench.tasks.readers.dataset.joining import Placement
+from emubench.tasks.readers.dataset.source import Source
+
+Places = Mapping[str, Array]
+"""Some samples, by their position along each sample dimension."""
+
+_SMALL_BOX = 2**22
+_DENSE = 3
+
+# Weights are read on one thread while batches are read ahead on another, and files get closed.
+_READING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What one file holds of a variable."""
+
+    source: Source
+    placements: Mapping[str, Placement]
+    """For each of the variable's sample dimensions. One may be a label of the whole file."""
+    orders: Mapping[str, Array]
+    """For the other dimensions whose order differs from the task's, the entries in that order."""
+
+
+@dataclass(frozen=True)
+class Field:
+    """A variable over all its files. `cells` are its dimensions that number no samples."""
+
+    name: str
+    cells: Mapping[str, int]
+    pieces: Sequence[Piece]
+    missing_values: Sequence[float] = ()
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """Its sample dimensions. Along the others, it is repeated."""
+        return tuple(self.pieces[0].placements)
+
+    def coverage(self, sizes: Mapping[str, int]) -> Array:
+        """Where it has values, over these sample dimensions. One that it lacks has length 1."""
+        covered = np.zeros([size if dim in self.dims else 1 for dim, size in sizes.items()], bool)
+        for piece in self.pieces:
+            covered[box(piece, list(sizes))] = True
+        return covered
+
+    def holds(self, places: Places) -> Array:
+        """Whether it has each of these samples."""
+        return np.any([_inside(piece, places)[0] for piece in self.pieces], axis=0)
+
+    def read(self, places: Places, dtype: type | None = None) -> Array:
+        """The values of samples that it holds. By default, as exact as they are stored."""
+        is_double = any(piece.source.is_double(self.name) for piece in self.pieces)
+        size = len(next(iter(places.values())))
+        values = np.full(
+            (size, *self.cells.values()), np.nan, np.float64 if is_double else np.float32
+        )
+        for piece in self.pieces_near(places):
+            inside, entries = _inside(piece, places)
+            if inside.all():
+                values[:] = self._read_piece(piece, entries)
+            elif inside.any():
+                values[inside] = self._read_piece(piece, {d: e[inside] for d, e in entries.items()})
+        for code in self.missing_values:
+            values[np.isclose(values, code, rtol=1e-6, atol=0)] = np.nan
+        with np.errstate(over="ignore"):  # What overflows is infinite, and is refused as that.
+            return values.astype(dtype or values.dtype, copy=False)
+
+    def pieces_near(self, places: Places) -> list[Piece]:
+        """The pieces that may hold some of these samples."""
+        ends = {dim: (places[dim].min(), places[dim].max()) for dim in self.dims}
+        return [
+            piece
+            for piece in self.pieces
+            if all(
+                p.first <= ends[d][1] and ends[d][0] <= p.last for d, p in piece.placements.items()
+            )
+        ]
+
+    def _read_piece(self, piece: Piece, entries: Places) -> Array:
+        """Read a box around the samples, and pick them out of it."""
+        stored = piece.source.variables[self.name]
+        along = [dim for dim in self.dims if dim in stored]
+        spans = {dim: int(np.ptp(entries[dim])) + 1 for dim in along}
+        is_small = math.prod(spans.values()) * math.prod(self.cells.values()) <= _SMALL_BOX
+        picks: dict[str, slice | Array] = {}
+        within = []
+        for dim in along:
+            first = int(entries[dim].min())
+            picks[dim], places = slice(first, first + spans[dim]), entries[dim] - first
+            if not is_small:
+                distinct, among_distinct = np.unique(entries[dim], return_inverse=True)
+                if spans[dim] > _DENSE * distinct.size:
+                    picks[dim], places = distinct, among_distinct
+            within.append(places)
+        values = piece.source.read(self.name, picks)
+        values = values.transpose([stored.index(dim) for dim in (*along, *self.cells)])
+        values = values[tuple(within)] if within else values[None]
+        for axis, dim in enumerate(self.cells, 1):
+            if dim in piece.orders:
+                values = values.take(piece.orders[dim], axis)
+        return values
+
+
+def read_fields(fields: Sequence[Field], places: Places, dtype: type | None = None) -> Arrays:
+    """Read several variables, and close their files, whose caches would otherwise pile up."""
+    with _READING:
+        try:
+            return {field.name: field.read(places, dtype) for field in fields}
+        finally:
+            for source in {p.source for field in fields for p in field.pieces_near(places)}:
+                source.close()
+
+
+def box(piece: Piece, dims: Sequence[str]) -> tuple[slice | Array, ...]:
+    """The index of a piece in an array over `dims`, where one that it lacks has length 1."""
+    placements = [piece.placements.get(dim, Placement(0, 1)) for dim in dims]
+    if all(placement.scattered is None for placement in placements):
+        return tuple(slice(placement.first, placement.last + 1) for placement in placements)
+    return np.ix_(*(placement.positions for placement in placements))
+
+
+def _inside(piece: Piece, places: Places) -> tuple[Array, Places]:
+    """Which samples a piece holds, and its entries for them."""
+    entries = {dim: placement.entries(places[dim]) for dim, placement in piece.placements.items()}
+    inside = np.ones(len(next(iter(places.values()))), bool)
+    for found in entries.values():
+        inside &= found >= 0
+    return inside, entries

@@ -1,0 +1,194 @@
+"""The samples that a split's rule takes from a collection."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+
+from emubench.arrays import Array
+from emubench.errors import DataError, MissingDataError
+from emubench.tasks.readers.dataset import conditions
+from emubench.tasks.readers.dataset.collection import Collection, Column
+from emubench.tasks.readers.dataset.field import Field, Places
+from emubench.tasks.readers.dataset.options import Plan
+
+
+class Selection:
+    """Each of some *outer* positions, with each of some *inner* ones.
+
+    The outer dimensions are the leading ones, up to the last along which the files differ. So
+    the samples of (time, column) take memory for the steps and the columns, not for their product.
+
+    Raises:
+        DataError: If the split is empty, or a variable lacks some of its samples.
+    """
+
+    def __init__(self, files: Collection, plan: Plan, name: str) -> None:
+        self.files, self.name, self._plan = files, name, plan
+        self.masks = {dim: np.ones(size, bool) for dim, size in files.sizes.items()}
+        """The positions along each dimension that meet the rule."""
+        for key in plan.rules[name].where:
+            self._apply(key)
+        cut = [
+            index
+            for field in files.fields.values()
+            for piece in field.pieces
+            for index, dim in enumerate(files.dims)
+            if dim in piece.placements and piece.placements[dim].size < files.sizes[dim]
+        ]
+        sizes, count = list(files.sizes.items()), max(cut, default=0) + 1
+        self._outer_sizes, self._inner_sizes = dict(sizes[:count]), dict(sizes[count:])
+        self.inner = np.flatnonzero(self._product(list(self._inner_sizes)))
+        chosen = self._samples()
+        self.outer = np.flatnonzero(chosen)
+        if not self.size:
+            raise self._absent(self._nothing_selected())
+        targets = [files.fields.get(target) for target in plan.card.targets]
+        self.withheld = not any(t and (chosen & self._coverage(t)).any() for t in targets)
+        """Whether the files have none of the split's targets."""
+        for variable in plan.options.inputs if self.withheld else plan.variables:
+            if variable not in files.fields:
+                raise files.unknown("variable", variable)
+            self.require(files.fields[variable])
+        if files.is_table and plan.options.samples:
+            self.outer = self.row_order[chosen[self.row_order]]
+
+    @property
+    def size(self) -> int:
+        """The number of samples."""
+        return self.outer.size * self.inner.size
+
+    def places(self, start: int, stop: int) -> Places:
+        """Where the samples from `start` up to `stop` lie."""
+        outer, inner = np.divmod(np.arange(start, stop), self.inner.size)
+        places = _unravel(self.outer[outer], self._outer_sizes)
+        return places | _unravel(self.inner[inner], self._inner_sizes)
+
+    @cached_property
+    def used(self) -> dict[str, Array]:
+        """The positions along each dimension that any sample has, ascending."""
+        places = _unravel(self.outer, self._outer_sizes) | _unravel(self.inner, self._inner_sizes)
+        return {dim: np.flatnonzero(np.bincount(positions)) for dim, positions in places.items()}
+
+    def labels_used(self, column: Column) -> Array:
+        """The numbers of the column's labels that any sample has, ascending."""
+        return np.flatnonzero(np.bincount(column.at(self.used)))
+
+    @cached_property
+    def row_order(self) -> Array:
+        """All rows of a table, sorted by the columns that the card names as `samples`."""
+        names = self._plan.options.samples
+        columns = [self.files.column(name) for name in names]
+        every = {dim: np.arange(size) for dim, size in self.files.sizes.items()}
+        keys = np.array([column.at(every) for column in columns])
+        order = np.lexsort(keys[::-1])
+        if (repeats := (np.diff(keys[:, order]) == 0).all(axis=0)).any():
+            twice = keys[:, order[repeats.argmax()]]
+            labels = [
+                conditions.shown(c.axis.values[k]) for c, k in zip(columns, twice, strict=True)
+            ]
+            raise DataError(
+                f"{self.files.folder} has more than one row for "
+                f"{', '.join(map('{} = {}'.format, names, labels))}. Remove the repeats, or add "
+                "the column that tells them apart to 'samples'."
+            )
+        return order
+
+    def shared_with(self, other: Selection) -> str | None:
+        """A sample whose truth both splits take from the same place in the same file."""
+        for name in self._plan.card.targets:
+            if name not in self.files.fields or name not in other.files.fields:
+                continue
+            theirs = {p.source.path.resolve(): p for p in other.files.fields[name].pieces}
+            for piece in self.files.fields[name].pieces:
+                if (twin := theirs.get(piece.source.path.resolve())) is None:
+                    continue
+                both = {
+                    dim: own.positions[
+                        self.masks[dim][own.positions]
+                        & other.masks[dim][twin.placements[dim].positions]
+                    ]
+                    for dim, own in piece.placements.items()
+                    if dim in twin.placements
+                }
+                if all(positions.size for positions in both.values()):
+                    return f"{self.describe(both)} in {piece.source.path}"
+        return None
+
+    def describe(self, places: Places, index: int = 0) -> str:
+        """One sample, by its labels."""
+        labels = {dim: self.files.axes[dim].values[own[index]] for dim, own in places.items()}
+        return ", ".join(f"{dim} = {conditions.shown(label)}" for dim, label in labels.items())
+
+    def _apply(self, key: str) -> None:
+        column = self.files.column(key)
+        try:
+            met = conditions.matches(column.axis, self._plan.rules[self.name].where[key], key)
+        except DataError as cause:
+            message = f"{self.files.folder}, in the split '{self.name}': {cause}"
+            absent = isinstance(cause, conditions.AbsentLabelError)
+            raise (self._absent(message) if absent else DataError(message)) from None
+        self.masks[column.dim] &= met if column.codes is None else met[column.codes]
+
+    def _samples(self) -> Array:
+        """What meets the rule and is in the files: scenarios need not have the same years."""
+        plan, fields = self._plan, self.files.fields
+        wanted = self._product(list(self._outer_sizes))
+        targets = [fields[name] for name in plan.card.targets if name in fields]
+        inputs = [fields[name] for name in plan.options.inputs]
+        varying = set(self.files.dims) - set(plan.pinned)
+        # An input that has every dimension shows where a target was lost.
+        deciding = _fullest(targets) + [each for each in inputs if varying <= set(each.dims)]
+        for witnesses in (deciding, _fullest(inputs) if plan.card.hidden_targets else []):
+            covered = reduce(np.logical_or, map(self._coverage, witnesses), np.False_)
+            if (chosen := wanted & covered).any():
+                break
+        return chosen
+
+    def require(self, field: Field) -> None:
+        """Raise `DataError` unless a variable has every sample."""
+        covered = np.broadcast_to(self._coverage(field), tuple(self._outer_sizes.values()))
+        lacking = self.outer[~covered.ravel()[self.outer]]
+        if lacking.size:
+            places = _unravel(lacking, self._outer_sizes)
+            raise DataError(
+                f"{self.files.folder}: the files do not join. '{field.name}' lacks "
+                f"{lacking.size * self.inner.size:,} of the {self.size:,} samples of the split "
+                f"'{self.name}', from {self.describe(places)} to {self.describe(places, -1)}. Add "
+                "the files that hold them, or narrow the split's 'where'."
+            )
+
+    def _coverage(self, field: Field) -> Array:
+        return field.coverage(self._outer_sizes)
+
+    def _product(self, dims: Sequence[str]) -> Array:
+        return reduce(np.logical_and.outer, (self.masks[dim] for dim in dims), np.array(True))
+
+    def _nothing_selected(self) -> str:
+        held = "; ".join(
+            f"'{key}' has {conditions.extent(self.files.column(key).axis)}"
+            for key in self._plan.rules[self.name].where
+        )
+        return (
+            f"{self.files.folder}: the split '{self.name}' is empty. In the data, {held}. Correct "
+            "its 'where'."
+        )
+
+    def _absent(self, message: str) -> DataError:
+        """A handed-out copy of a competition's data may rightly lack its scored splits."""
+        card = self._plan.card
+        is_scored = card.role(self.name) not in ("train", "validation")
+        return (MissingDataError if card.hidden_targets and is_scored else DataError)(message)
+
+
+def _fullest(fields: Sequence[Field]) -> list[Field]:
+    most = max((len(field.dims) for field in fields), default=0)
+    return [field for field in fields if len(field.dims) == most]
+
+
+def _unravel(flat: Array, sizes: dict[str, int]) -> dict[str, Array]:
+    if len(sizes) > 1:
+        return dict(zip(sizes, np.unravel_index(flat, tuple(sizes.values())), strict=True))
+    return dict.fromkeys(sizes, flat)

@@ -1,0 +1,215 @@
+"""A split of an organiser's data, read from its files as the samples are asked for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from emubench.arrays import Array, Arrays
+from emubench.core.containers import absent_pieces
+from emubench.core.variables import History
+from emubench.errors import DataError, UsageError, WithheldTargetsError
+from emubench.metrics.composed import ComposedMetric
+from emubench.metrics.frame import Frame
+from emubench.metrics.shaped_figures import ShapedFigures
+from emubench.tasks.reader import Split
+from emubench.tasks.readers.dataset import joining, labelling
+from emubench.tasks.readers.dataset.conditions import shown
+from emubench.tasks.readers.dataset.data import Data
+from emubench.tasks.readers.dataset.field import Places, read_fields
+from emubench.tasks.readers.dataset.framing import Framing
+from emubench.tasks.readers.dataset.options import Plan
+from emubench.tasks.readers.dataset.scoring import Scoring
+from emubench.tasks.readers.dataset.series import ArraySeries, Series, TableSeries
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_VALUES_AHEAD = 2**22
+_SAMPLES_AHEAD = 2**17
+_RUNS_FOR_BINS, _VALUES_FOR_BINS = 4, 2**14
+
+
+class DatasetSplit(Split):
+    """Opening checks the split against the files and the other splits, and reads no values."""
+
+    def __init__(self, data: Data, plan: Plan, scoring: Scoring, name: str) -> None:
+        self.name, self._plan, self._scoring = name, plan, scoring
+        self._variables = data.variables()
+        self._selection = selection = data.selection(name)
+        self._files, self._standard = selection.files, data.standard
+        self._framing = Framing(selection, plan, data.standard)
+        self._series: Series | None = None
+        if plan.is_series:
+            self._series = (TableSeries if self._files.is_table else ArraySeries)(selection, plan)
+        self.segments = self._series.segments() if self._series else [selection.size]
+        self.shapes = {key: variable.shape for key, variable in self._variables.items()}
+        self.files = [source.path for source in self._files.sources]
+        self.gaps = frozenset(plan.card.targets)
+        self.labels = labelling.labels(
+            selection, data.standard, [self._variables[t] for t in plan.card.targets]
+        )
+        self.warnings = self._doubts()
+        self._inputs = self._reading_ahead(plan.options.inputs, np.float32)
+        self._targets = self._reading_ahead(plan.card.targets, None)
+
+    @cached_property
+    def size(self) -> int:
+        return self._selection.size
+
+    def inputs(self, start: int, stop: int, history: History = 0) -> Arrays:
+        self._check_range(start, stop)
+        if history == 0:
+            values = self._inputs(start, stop)
+            self._refuse_missing(values, partial(self._selection.places, start, stop))
+            return values
+        places = self._with_history(start, stop, history)
+        values = self._read(self._plan.options.inputs, places, np.float32)
+        self._refuse_missing(values, lambda: places)
+        return values
+
+    def targets(self, start: int, stop: int) -> Arrays:
+        self._check_range(start, stop)
+        self._require_targets()
+        return self._targets(start, stop)
+
+    def frame(self, targets: Sequence[str]) -> Frame:
+        self._require_targets()
+        variables = [self._variables[name] for name in targets]
+        return self._framing.frame(variables, by_site=self._scoring.needs_time)
+
+    def metric(self) -> ComposedMetric:
+        card = self._plan.card
+        frame = self.frame(card.targets)
+        figures = None
+        if not card.hidden_targets:
+            views = {
+                name: self._framing.view(self._variables[name], partial(self._some_truth, name))
+                for name in card.targets
+            }
+            figures = ShapedFigures(views, self._framing.years()[0])
+        scoring = self._scoring
+        return ComposedMetric(frame, scoring.scores, overall=scoring.overall, figures=figures)
+
+    def to_xarray(self) -> xr.Dataset:
+        from emubench.tasks.lazy_dataset import lazy_dataset
+
+        def read(name: str, start: int, stop: int) -> Array:
+            return self._read([name], self._selection.places(start, stop), np.float32)[name]
+
+        names = self._plan.options.inputs if self._selection.withheld else self._plan.variables
+        dataset = lazy_dataset(self, [self._variables[name] for name in names], read)
+        if self._files.is_table:
+            columns = labelling.columns(
+                self._selection, [n for n in self._plan.labels if n not in names]
+            )
+            return dataset.assign_coords({k: ("sample", v.values) for k, v in columns.items()})
+        cells = labelling.cells(self._standard, [self._variables[name] for name in names])
+        return dataset.assign_coords({k: v.values for k, v in cells.items() if k not in names})
+
+    def _read(self, names: Sequence[str], places: Places, dtype: type | None) -> Arrays:
+        return read_fields([self._files.fields[name] for name in names], places, dtype)
+
+    def _reading_ahead(self, names: Sequence[str], dtype: type | None) -> _ReadAhead:
+        cells = sum(math.prod(self.shapes[name]) for name in names)
+        return _ReadAhead(
+            lambda start, stop: self._read(names, self._selection.places(start, stop), dtype),
+            min(_VALUES_AHEAD // cells, _SAMPLES_AHEAD),
+            self.size,
+        )
+
+    def _check_range(self, start: int, stop: int) -> None:
+        if not 0 <= start < stop <= self.size:
+            raise UsageError(f"The split '{self.name}' has no samples {start} to {stop}.")
+
+    def _with_history(self, start: int, stop: int, history: History) -> Places:
+        if self._series is None:
+            raise UsageError(f"{self._plan.card.id} is not a time series, so it has no history.")
+        if history != "all" and history < 0:
+            raise UsageError(f'The history is a number of steps or "all", not {history}.')
+        ends = np.cumsum(self.segments)
+        if stop > ends[np.searchsorted(ends, start, side="right")]:
+            raise UsageError(
+                f"Samples {start} to {stop} are not consecutive steps of the split '{self.name}'. "
+                "Read the ranges that `spans` gives."
+            )
+        earlier, own = self._series.before(start), self._selection.places(start, stop)
+        places = {dim: np.concatenate([earlier[dim], own[dim]]) for dim in own}
+        if history == "all":
+            return places
+        length = len(next(iter(places.values())))
+        steps = np.arange(length - (stop - start) - history, length).clip(0)
+        return {dim: positions[steps] for dim, positions in places.items()}
+
+    def _refuse_missing(self, inputs: Arrays, places: Callable[[], Places]) -> None:
+        for name, values in inputs.items():
+            if not self._variables[name].gaps and np.isnan(values.min()):
+                sample = int(np.isnan(values).reshape(len(values), -1).any(axis=1).argmax())
+                own = {dim: positions[sample : sample + 1] for dim, positions in places().items()}
+                field = self._files.fields[name]
+                path = next((p.source.path for p in field.pieces_near(own)), self._files.folder)
+                raise DataError(
+                    f"{path}: the input '{name}' has missing values (NaN), the first at "
+                    f"{self._selection.describe(own)}. Fill them in, or let models get them as "
+                    f'NaN with nan_inputs = ["{name}"] under [options].'
+                )
+
+    def _require_targets(self) -> None:
+        if self._selection.withheld:
+            raise WithheldTargetsError(
+                f"{self._files.folder} has no {', '.join(self._plan.card.targets)} for the split "
+                f"'{self.name}', so its targets are withheld or their files are missing. Write "
+                "predictions for the organisers with `emubench predict`, or score another split."
+            )
+
+    def _some_truth(self, name: str) -> Array:
+        """A few runs of samples from end to end of the split, which set a figure's range."""
+        length = min(max(_VALUES_FOR_BINS // math.prod(self.shapes[name]), 1), self.size)
+        starts = np.unique(np.linspace(0, self.size - length, _RUNS_FOR_BINS).astype(int))
+        runs = [self._selection.places(start, start + length) for start in starts]
+        return np.concatenate([self._read([name], places, None)[name] for places in runs])
+
+    def _doubts(self) -> list[str]:
+        doubts = [warning for source in self._files.sources for warning in source.warnings][:1]
+        for field in self._files.fields.values():
+            lost = (absent_pieces(piece.source.path, field.name) for piece in field.pieces)
+            doubts += filter(None, lost)
+        if self._plan.time:
+            time = self._files.column(self._plan.time)
+            used = self._selection.labels_used(time)
+            after = used[1:][joining.holes(time.axis)[used[1:]] & (np.diff(used) == 1)]
+            if after.size:
+                before, then = (shown(time.axis.values[step]) for step in (after[0] - 1, after[0]))
+                doubts.append(
+                    f"The split '{self.name}' has no steps between {before} and {then}, though "
+                    "its other steps are even. Check that no file is missing."
+                )
+        return doubts
+
+
+class _ReadAhead:
+    """Serves consecutive reads from one larger one, so that a chunk is seldom unpacked twice."""
+
+    def __init__(self, read: Callable[[int, int], Arrays], ahead: int, size: int) -> None:
+        self._read, self._ahead, self._size = read, ahead, size
+        self._held: tuple[int, int, Arrays] = 0, 0, {}
+        self._next = -1
+
+    def __call__(self, start: int, stop: int) -> Arrays:
+        follows, self._next = start == self._next, stop
+        first, last, arrays = self._held
+        if not first <= start < stop <= last:
+            length = stop - start
+            if not follows or length >= self._ahead:
+                return self._read(start, stop)
+            first, last = start, min(start + self._ahead // length * length, self._size)
+            self._held, arrays = (0, 0, {}), {}  # Let go of the old values before reading anew.
+            arrays = self._read(first, last)
+            self._held = first, last, arrays
+        return {
+            name: values[start - first : stop - first].copy() for name, values in arrays.items()
+        }
