@@ -31,6 +31,8 @@ _PREDICTION_FILES = {
     ".h5": (b"",),
     ".hdf5": (b"",),
     ".npz": (_ZIP,),
+    ".npy": (b"\x93NUMPY",),
+    ".parquet": (b"PAR1",),
     ".csv": (b"",),
     ".tsv": (b"",),
     ".csv.gz": (b"\x1f\x8b",),

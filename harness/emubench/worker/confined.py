@@ -96,6 +96,7 @@ class ConfinedParser:
     @contextmanager
     def exchange(self) -> Iterator[None]:
         """Charge a conversation to the time limit, and blame any break in it on the file."""
+        stop_if_cancelled()
         self.channel.deadline = time.monotonic() + self._seconds_left
         try:
             yield

@@ -42,6 +42,8 @@ def record(submission: Submission, attempt: Attempt, scoring: Scoring) -> None:
         "warnings": [attempt.without_paths(warning) for warning in result.warnings],
     }
     result = results.store().add(result.model_copy(update=named), scoring.details)
+    if attempt.predictions_only:  # No code of theirs ran, so every message is in our words.
+        attempt.trial_warnings = result.warnings
     if result.error is None:
         task = state.competition().tasks[attempt.task]
         status = Status.SCORED
@@ -52,8 +54,7 @@ def record(submission: Submission, attempt: Attempt, scoring: Scoring) -> None:
             "test_score": result.score,
         }
     elif attempt.predictions_only:
-        # No code of theirs ran, so the message is ours. A file has no other trial run.
-        status, fields = Status.FAILED, _free_failure(attempt, result.error)
+        status, fields = Status.FAILED, _file_failure(attempt, result.error)
     else:
         status, fields = Status.FAILED, _hidden_failure(attempt, result.error)
     _finish(submission, attempt, status, fields, new_run=result.run_id)
@@ -84,6 +85,13 @@ def _free_failure(attempt: Attempt, error: str) -> dict[str, object]:
     if re.search(r"\s--(timeout|max-|python)|raise the limit", text):
         text += "\nOn this server, the organiser sets the limits and the environments."
     return {**queue.NO_RESULT, "error": f"{text}\n{NO_QUOTA_USED}", "charged": False}
+
+
+def _file_failure(attempt: Attempt, error: str) -> dict[str, object]:
+    """Reading a file is its trial run. But free comparisons with the truth would reveal that."""
+    if "states no unit" in error:
+        return {**queue.NO_RESULT, "error": _cleaned(attempt, error)}
+    return _free_failure(attempt, error)
 
 
 def _hidden_failure(attempt: Attempt, error: str) -> dict[str, object]:
