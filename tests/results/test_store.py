@@ -66,6 +66,13 @@ def test_more_metrics_and_longer_text_than_mlflow_takes_at_once(store):
     assert store.client.get_run(added.run_id).data.metrics == metrics
 
 
+def test_a_metric_may_have_a_name_that_mlflow_refuses(store):
+    names = ["T (K)", "T [K]", "kg//m", "..", "\u00b0C", "x" * 300]
+    added = store.add(made_up(metrics={f"test/{name}/rmse": n for n, name in enumerate(names)}))
+    assert store.results() == [added]
+    assert sorted(store.client.get_run(added.run_id).data.metrics.values()) == list(range(6))
+
+
 def test_a_result_is_found_by_run_or_name(store):
     first, second = store.add(made_up(name="a")), store.add(made_up(name="a"))
     assert store.get(first.run_id[:8]) == first

@@ -200,5 +200,5 @@ def test_a_wrong_address_is_a_usage_error(form):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(UsageError, match=r"emubench\[dask\]"), emubench.connect_cluster(""):
+    with pytest.raises(UsageError, match=r"\.\[dask\]"), emubench.connect_cluster(""):
         pass

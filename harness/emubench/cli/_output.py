@@ -39,7 +39,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 def show_result(result: Result, *, everything: bool) -> None:
     """Print a result: its headline figures, or with `everything` all that it records."""
-    from emubench.statistics import interval
+    from emubench.statistics import interval, why_untested
 
     submission, task = result.submission, result.task
     print(plain(f"{submission.name} on {task.id} ({'; '.join(result.marks)}): {result.status}\n"))
@@ -53,6 +53,8 @@ def show_result(result: Result, *, everything: bool) -> None:
     facts: dict[str, object] = {}
     if bounds := interval(result):
         facts["95% interval"] = f"{number(bounds[0])} to {number(bounds[1])} (test/{task.primary})"
+    elif result.score is not None:
+        facts["No interval"] = why_untested([result])
     facts["Not run"] = ", ".join(f"{name} (not on disk)" for name in result.not_run)
     facts["No truth"] = ", ".join(f"{share:.1%} of {key}" for key, share in result.unscored.items())
     if timing := result.timing:

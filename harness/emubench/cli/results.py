@@ -129,12 +129,13 @@ def compare(a: Run, b: Run, task: OfTask = None, as_json: Json = False) -> None:
     for result in (first, second):
         span = " to ".join(map(number, emubench.statistics.interval(result) or ()))
         rows.append((result.submission.name, (result.run_id or "")[:8], number(result.score), span))
-    rows.append(("difference", "", number(test.difference), f"{test.low:.4g} to {test.high:.4g}"))
+    spec = next(spec for spec in info.metrics if spec.key == info.primary)
+    label = "difference" if spec.direction in ("lower", "higher") else "difference in size"
+    rows.append((label, "", number(test.difference), f"{test.low:.4g} to {test.high:.4g}"))
     table(["Entry", "Run", "Score", "95% interval"], rows)
     if test.p_value > emubench.statistics.ALPHA:
         print(f"The two cannot be told apart (paired test, p = {test.p_value:.2g}).")
     else:
-        spec = next(spec for spec in info.metrics if spec.key == info.primary)
         best = min((first, second), key=lambda result: spec.badness(result.score or 0.0))
         print(plain(f"{best.submission.name} is better (paired test, p = {test.p_value:.2g})."))
 

@@ -19,9 +19,16 @@ def new(
     directory: Annotated[Path, typer.Argument(help="The folder to create.")],
     task: Annotated[str, typer.Option(help="A task id, or the path of a card.")],
     framework: Annotated[str, typer.Option(help="torch, keras, sklearn or python.")],
+    name: Annotated[
+        str | None,
+        typer.Option(help="The name on the board; by default, the folder's with a random ending."),
+    ] = None,
+    data: flags.Data = None,
 ) -> None:
     """Write a working submission to edit."""
-    folder = emubench.new_submission(directory, task=task, framework=framework)
+    folder = emubench.new_submission(
+        directory, task=task, framework=framework, name=name, data=data
+    )
     print(f"Wrote {folder}. Train it with its train.py, then run: emubench check {directory}")
 
 
@@ -127,11 +134,11 @@ def score(
 def predict(
     context: typer.Context,
     submission: flags.Submission,
-    out: Annotated[Path, typer.Option(help="A .nc, .zarr, .h5, .npz, .csv or .csv.gz to write.")],
+    out: Annotated[Path, typer.Option(help="A .nc, .zarr, .h5, .npz, .parquet, .csv or .csv.gz.")],
     task: flags.Task = None,
     data: flags.Data = None,
     split: Annotated[
-        str | None, typer.Option(help="By default, the splits of an official result.")
+        str | None, typer.Option(help="Splits, joined by commas; by default, the official ones.")
     ] = None,
     device: flags.Device = "cpu",
     python: flags.Python = None,

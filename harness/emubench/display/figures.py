@@ -37,7 +37,7 @@ def draw(details: Arrays, units: Mapping[str, str], title: str) -> Figure:
         own = {k.removeprefix(prefix): v for k, v in details.items() if k.startswith(prefix)}
         if name == "heating_rate" and "layer_pressure" in shared:
             own["pressure"] = shared["layer_pressure"]
-        unit = units.get(name, "K/day" if name == "heating_rate" else "")
+        unit = str(own.get("unit", units.get(name, "K/day" if name == "heating_rate" else "")))
         panels = list(_panels(shared | own, name, unit))
         rows += [panels[i : i + _MOST_COLUMNS] for i in range(0, len(panels), _MOST_COLUMNS)]
 
@@ -54,7 +54,7 @@ def draw(details: Arrays, units: Mapping[str, str], title: str) -> Figure:
 
 
 def _panels(arrays: Arrays, name: str, unit: str) -> Iterator[_Panel]:
-    label = f"{name} ({unit})" if unit else name
+    label = name if unit in ("", "1") else f"{name} ({unit})"
     if "truth" in arrays and "lat" in arrays:
         truth, prediction = arrays["truth"], arrays["prediction"]
         low, high = np.nanmin([truth, prediction]), np.nanmax([truth, prediction])
@@ -64,7 +64,7 @@ def _panels(arrays: Arrays, name: str, unit: str) -> Iterator[_Panel]:
         yield partial(draw_map, prediction, "Predicted mean", vmin=low, vmax=high)
         yield partial(draw_map, prediction - truth, "Error", vmin=-reach, vmax=reach, cmap="RdBu_r")
     if len(arrays.get("truth_series", ())):
-        yield partial(_series, arrays, label)
+        yield partial(_series, arrays)
     if "level_rmse" in arrays:
         yield partial(_profile, arrays, label)
     if "joint_counts" in arrays:
@@ -92,23 +92,23 @@ def _map(lon: Array, lat: Array, values: Array, title: str, axes: Axes, **colour
     _describe(axes, title)
 
 
-def _series(arrays: Arrays, label: str, axes: Axes) -> None:
+def _series(arrays: Arrays, axes: Axes) -> None:
     for side, colour in (("truth", "0.3"), ("prediction", _BLUE)):
         axes.plot(arrays["years"], arrays[f"{side}_series"], ".-", color=colour, label=side)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.legend(fontsize=8, frameon=False)
-    _describe(axes, f"{label}: yearly mean")
+    _describe(axes, "Yearly mean")
 
 
 def _profile(arrays: Arrays, label: str, axes: Axes) -> None:
     if "pressure" in arrays:
         levels, level_name = arrays["pressure"] / 100, "Pressure (hPa)"
     else:
-        levels, level_name = arrays.get("levels", np.arange(len(arrays["level_rmse"]))), "Level"
+        levels, level_name = arrays["levels"], str(arrays["level_label"])
     axes.axvline(0, color="0.7", linewidth=0.8)
     axes.plot(arrays["level_rmse"], levels, color=_BLUE, label="RMSE")
     axes.plot(arrays["level_mbe"], levels, color=_ORANGE, label="bias")
-    axes.invert_yaxis()
+    axes.yaxis.set_inverted(bool(arrays.get("level_down", True)))
     axes.legend(fontsize=8, frameon=False)
     _describe(axes, label, y=level_name)
 

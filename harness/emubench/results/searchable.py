@@ -1,11 +1,13 @@
 """What of a result is copied into MLflow's own columns, so that its pages can find and sort it."""
 
+import re
 from collections.abc import Mapping
 
 from emubench.result import Result
 
 RESULT_ID, WITHDRAWN = "emubench.result_id", "emubench.withdrawn"
 LONGEST_VALUE = 5000
+_LONGEST_NAME = 240
 
 
 def searchable(result: Result) -> tuple[dict[str, str], dict[str, str], dict[str, float]]:
@@ -36,12 +38,21 @@ def searchable(result: Result) -> tuple[dict[str, str], dict[str, str], dict[str
         "command": result.command,
         "emubench": result.versions.get("emubench"),
     }
-    metrics = dict(result.metrics)
+    metrics: dict[str, float] = {}
+    for key, value in result.metrics.items():
+        name = _metric_name(key)
+        metrics[f"{name}-{len(metrics)}" if name in metrics else name] = value
     if result.timing:
         params |= result.timing.hardware.model_dump()
         timings = result.timing.model_dump(exclude={"hardware", "sweep"})
         metrics |= {f"timing/{key}": float(value) for key, value in timings.items()}
     return _as_text(tags), _as_text(params), metrics
+
+
+def _metric_name(key: str) -> str:
+    """MLflow refuses most punctuation, as in "rain [mm]", and what is not a plain relative path."""
+    parts = re.sub(r"[^\w. /-]", "_", key)[:_LONGEST_NAME].split("/")
+    return "/".join(part if part.strip(".") else "_" for part in parts)
 
 
 def _as_text(values: Mapping[str, object]) -> dict[str, str]:

@@ -12,7 +12,7 @@ from emubench.errors import SubmissionError, UsageError
 from emubench.result import SubmissionInfo
 from emubench.scoring.local import LiveRunner, LocalRunner
 from emubench.scoring.pipeline import Runner, Source, task_for
-from emubench.scoring.predictions.file import is_prediction_file, open_predictions
+from emubench.scoring.predictions.file import PredictionFile, is_prediction_file, open_predictions
 from emubench.submission.package import Submission, open_submission
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task, load_task
@@ -99,6 +99,10 @@ def open_entrant(
         return Entrant(about, task, error=str(fault), archive=archive)
 
     def runner(splits: list[Split]) -> Runner:
+        if options.require_isolation and isinstance(file, PredictionFile):
+            from emubench.scoring.isolated_file import IsolatedFileRunner
+
+            return IsolatedFileRunner(file, known, splits, options)
         from emubench.scoring.predictions.runner import FileRunner
 
         return FileRunner(file, known, splits)
@@ -137,8 +141,6 @@ def _live(model: object, task: Task | None, options: RunOptions, live: LiveOptio
     described = LiveModel(model, **vars(live))
     if task is None:
         raise UsageError("A model in memory does not say which task it is for. Pass task=.")
-    if live.history != "all" and not (isinstance(live.history, int) and live.history >= 0):
-        raise UsageError(f'The history is a number of steps or "all", not {live.history!r}.')
     if live.history != 0 and not task.reader.time_series:
         raise UsageError(f"{task.id} is not a time series, so it has no history.")
 

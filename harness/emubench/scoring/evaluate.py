@@ -123,7 +123,7 @@ def score(
 
         warnings = [
             *entrant.warnings,
-            *(doubt for each in splits for doubt in getattr(each, "warnings", ())),
+            *(doubt for each in splits for doubt in each.warnings),
         ]
         warnings += [_MISMATCH] if data_info.checksums == "mismatched" else []
         learnt = {

@@ -15,7 +15,7 @@ from emubench.core.variables import History
 from emubench.core.watching import on_cancel
 from emubench.errors import SubmissionError
 from emubench.metrics.metric import Metric, Sums
-from emubench.result import IN_PROCESS, Timing
+from emubench.result import Timing
 from emubench.results.mlflow_store import sqlite_file
 from emubench.scoring import timing, variation
 from emubench.scoring.contract import checked
@@ -215,9 +215,6 @@ class LiveRunner(ModelRunner):
 
     def time(self, split: Split) -> None:
         self.look_for_variation(split)
-
-    def report(self) -> Report:
-        return replace(super().report(), isolation=IN_PROCESS)
 
 
 class LocalRunner(ModelRunner):

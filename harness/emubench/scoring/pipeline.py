@@ -67,7 +67,9 @@ def task_for(submission: Submission, task: Source | Task | None, data: Source | 
     else:
         task = load_task(task, data=data)
     if submission.manifest.model.history != 0 and not task.reader.time_series:
-        raise SubmissionError(f"{task.id} is not a time series. Remove 'history' from [model].")
+        raise SubmissionError(
+            f"{task.id} is not a time series by its card. Remove 'history' from [model]."
+        )
     return task
 
 

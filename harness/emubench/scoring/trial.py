@@ -1,4 +1,4 @@
-"""Trying a submission on a few samples, without targets and without tracking a result."""
+"""Trying a submission on a few samples, without scoring it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from emubench.arrays import Arrays, Shapes
 from emubench.core.variables import History
 from emubench.core.watching import Cancel, Listener, stop_if_cancelled, watched
-from emubench.errors import MissingDataError, SubmissionError
+from emubench.errors import MissingDataError, SubmissionError, WithheldTargetsError
 from emubench.scoring.local import LocalRunner
 from emubench.scoring.pipeline import Source, Span, task_for
 from emubench.scoring.variation import difference, identical_members, variation_warning
@@ -20,6 +20,7 @@ from emubench.worker.options import RunOptions
 # Unlike the length of any axis or the number of any task's variables, so a mix-up of axes shows.
 _SAMPLES = 11
 _LEAD_FOR_ALL_HISTORY = 4
+_OPEN_ROLES = ("train", "validation")
 
 _Read = Callable[[int, int], Arrays]
 
@@ -87,7 +88,8 @@ def _trial(
         gaps = split.gaps if split else frozenset()
 
         def predict(runner: LocalRunner, span: Span, draw: int = 0) -> Arrays:
-            return runner.predict(read(*span), span, "", gaps=gaps, draw=draw)[0]
+            truth = _truth(known, split, span) if split and gaps and not made_up else None
+            return runner.predict(read(*span), span, "", gaps=gaps, truth=truth, draw=draw)[0]
 
         with LocalRunner(package, known, shapes, options) as runner:
             whole = predict(runner, (0, size))
@@ -140,6 +142,23 @@ def _trial(
     )
 
 
+def _truth(task: Task, split: Split, span: Span) -> Arrays | None:
+    """The targets of the samples tried, if they are open ones. They show where NaN is allowed."""
+    if task.card.role(split.name) not in _OPEN_ROLES:
+        return None
+    first = _longest_run(split)[0]
+    try:
+        return split.targets(first + span[0], first + span[1])
+    except WithheldTargetsError:
+        return None
+
+
+def _longest_run(split: Split) -> tuple[int, int]:
+    """The first sample and the length of a split's longest segment."""
+    longest = max(split.segments)
+    return sum(split.segments[: split.segments.index(longest)]), longest
+
+
 def _parts(size: int) -> Iterator[Span]:
     """The first samples without their successors, and the last one alone."""
     if size > 1:
@@ -153,9 +172,8 @@ def samples(
     """One sample's shapes, a function that reads a span's inputs, and the number of samples."""
     if split is None:
         shapes: Shapes = {each.name: each.shape for each in (*task.inputs, *task.targets)}
-    elif task.card.role(split.name) in ("train", "validation") and not made_up:
-        longest = max(split.segments)
-        first = sum(split.segments[: split.segments.index(longest)])
+    elif task.card.role(split.name) in _OPEN_ROLES and not made_up:
+        first, longest = _longest_run(split)
         return (
             split.shapes,
             lambda start, stop: split.inputs(first + start, first + stop, history),
