@@ -98,19 +98,6 @@ class Job:
         self.changes = {key: value for key, value in self.values.items() if value != defaults[key]}
         return chosen
 
-    def require_whole_targets(self) -> None:
-        """Refuse training data with gaps, for a trainer that cannot leave them out.
-
-        Raises:
-            UsageError: A target has cells without values, as under a land or sea mask.
-        """
-        if gaps := self.task.split("train").gaps:
-            raise UsageError(
-                f"The baseline '{self.baseline.name}' needs a value in every cell, but "
-                f"{self.task.data} has cells without any for {', '.join(sorted(gaps))}. "
-                "Choose another baseline, or fill those cells in the training data."
-            )
-
     @property
     def name(self) -> str:
         """The submission's name. Changed settings get a suffix, and so a board row of their own."""
