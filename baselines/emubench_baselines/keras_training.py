@@ -25,7 +25,7 @@ from emubench.errors import UsageError
 from emubench_baselines.job import DivergenceError, Job
 
 _OPTIMISERS = {"adam": keras.optimizers.Adam, "rmsprop": keras.optimizers.RMSprop}
-_STEPS_PER_CALL = 1000
+_STEPS_PER_CALL = 10_000
 _VALUES_PER_CALL = 2**23
 
 
@@ -42,6 +42,12 @@ Samples: TypeAlias = tuple[Rows, Rows]
 
 Loss: TypeAlias = Callable[[Any, Any], Any]
 """Maps (targets, predictions) to errors, which the loop averages."""
+
+TakeSteps: TypeAlias = Callable[[Array, Array, Array, np.int32], Any]
+"""Gets stacked batches of inputs and of targets, their learning rates and a count.
+
+It trains on the first `count` batches, and returns the sum of their losses.
+"""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -111,11 +117,13 @@ def fit(
     loss: Loss = keras.losses.mean_squared_error,
     xla: bool = False,
     part: str = "",
+    stepper: Callable[[keras.Model, Any], TakeSteps] | None = None,
 ) -> keras.Model:
     """Train `build()`, and return it with the weights of its best epoch on `validation`.
 
     `xla` suits small dense networks; on a CPU it slows convolutions down. A job that trains
-    several networks gives each a `part`, which names its curves and its checkpoint.
+    several networks gives each a `part`, which names its curves and its checkpoint. `stepper`
+    gets the network and the optimiser, and gives a faster way to take the same steps.
 
     Every epoch is seeded afresh, so on the CPU a resumed run ends exactly as an unbroken one.
     Raises `DivergenceError` if a loss is not finite.
@@ -137,7 +145,11 @@ def fit(
     steps = settings.steps_per_epoch or math.ceil(samples / batch_size)
     longest = min(_STEPS_PER_CALL, max(1, _VALUES_PER_CALL // (batch_size * _values(train))))
     per_call = math.ceil(steps / math.ceil(steps / longest))
-    take_steps = _stepper(network, optimiser, loss, _signature(train, per_call, batch_size), xla)
+    if stepper:
+        take_steps = stepper(network, optimiser)
+    else:
+        signature = _signature(train, per_call, batch_size)
+        take_steps = _stepper(network, optimiser, loss, signature, xla)
     validate = _validator(network, loss, validation, batch_size)
     title, prefix = (f"{job.name} ({part})", f"{part}/") if part else (job.name, "")
 
@@ -154,8 +166,8 @@ def fit(
                 count, size = min(per_call, steps - first), per_call * batch_size
                 numbers = np.resize(order[first * batch_size :][:size], size)
                 rates = settings.rates((epoch - 1) * steps + first + np.arange(per_call), steps)
-                batches = [_read(rows, numbers, per_call, batch_size) for rows in train]
-                total += float(take_steps(*batches, rates, np.int32(count)))
+                inputs, targets = (_read(rows, numbers, per_call, batch_size) for rows in train)
+                total += float(take_steps(inputs, targets, rates, np.int32(count)))
                 _require_finite(total, "training", title, epoch)
                 advance(count)
 
@@ -182,14 +194,14 @@ def fit(
 
 def _order(samples: int, count: int, generator: np.random.Generator) -> Array:
     """`count` sample numbers, none repeated before all have been used."""
-    passes = range(0, count, samples)
-    return np.concatenate(
-        [generator.choice(samples, min(samples, count - done), replace=False) for done in passes]
-    )
+    sizes = [min(samples, count - done) for done in range(0, count, samples)]
+    return np.concatenate([generator.choice(samples, size, replace=False) for size in sizes])
 
 
 def _read(rows: Rows, numbers: Array, *leading: int) -> Array:
-    values = np.asarray(rows[numbers], np.float32)
+    # On short rows, `take` is several times as fast as indexing.
+    chosen = rows.take(numbers, axis=0) if isinstance(rows, np.ndarray) else rows[numbers]
+    values = np.asarray(chosen, np.float32)
     return values.reshape(*leading, *values.shape[1:])
 
 
@@ -213,9 +225,7 @@ def _stepper(
     loss: Loss,
     signature: list[tf.TensorSpec],
     xla: bool,
-) -> Callable[..., Any]:
-    """A function that trains on the first `count` of a stack of batches, and sums their losses."""
-
+) -> TakeSteps:
     def take_steps(inputs: Any, targets: Any, rates: Any, count: Any) -> Any:
         def step(index: Any, total: Any) -> tuple[Any, Any]:
             with tf.GradientTape() as tape:

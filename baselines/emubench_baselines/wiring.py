@@ -128,6 +128,11 @@ def weight_seeds(seed: int) -> Iterator[int]:
         yield generator.randint(1, 10**9)
 
 
+def layer_name(number: int) -> str:
+    """The name that `build` gives the dense layer of a node."""
+    return f"node_{number}"
+
+
 def build(
     wiring: Wiring,
     features: KerasTensor,
@@ -140,21 +145,21 @@ def build(
     """Apply the wiring to `features`, shaped (batch, inputs), using stock Keras layers alone."""
     from keras import initializers, layers
 
-    def dense(units: int, activation: str | None) -> layers.Dense:
+    def dense(number: int, units: int, activation: str | None) -> layers.Dense:
         start = initializers.GlorotUniform(next(seeds))
-        return layers.Dense(units, activation, kernel_initializer=start)
+        return layers.Dense(units, activation, kernel_initializer=start, name=layer_name(number))
 
     # RandDense activates before a node's dense layer, so that what it sums has both signs.
     before, after = (activation, None) if wiring.style == "randdense" else (None, activation)
     units = wiring.first_units(features.shape[-1])
-    first = dense(units, after)(features)
+    first = dense(0, units, after)(features)
     values = [first if units == wiring.width else layers.Concatenate()([features, first])]
     *hidden, last = wiring.nodes
-    for node in hidden:
+    for number, node in enumerate(hidden, 1):
         merged = _merge(node, values)
         activated = layers.Activation(before)(merged) if before else merged
-        values.append(dense(wiring.width, after)(activated))
-    return dense(outputs, output_activation)(_merge(last, values))
+        values.append(dense(number, wiring.width, after)(activated))
+    return dense(wiring.depth, outputs, output_activation)(_merge(last, values))
 
 
 def _merge(node: Node, values: list[KerasTensor]) -> KerasTensor:

@@ -2,16 +2,17 @@
 
 import json
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from pydantic import PositiveInt
+from pydantic import NonNegativeInt, PositiveInt
 
 import emubench
 from emubench.arrays import Array
 from emubench_baselines import wiring
-from emubench_baselines.aerosol_ann import scaling
+from emubench_baselines.aerosol_ann import kernel, scaling
 from emubench_baselines.export import export
 from emubench_baselines.job import Job
 from emubench_baselines.keras_training import Trained, Training, fit, keras
@@ -29,6 +30,8 @@ class Settings(Training):
     """The number of parameters, met within 10%."""
     width: PositiveInt | None = None
     """If given, it takes the place of the budget."""
+    wiring_seed: NonNegativeInt | None = None
+    """Draws a random wiring. None is the training's own seed."""
     loss: Literal["mse", "mae"] = "mse"
     table: str | None = None
     """The table whose halves train and validate. None is the task's own."""
@@ -37,7 +40,9 @@ class Settings(Training):
     validation_samples: PositiveInt | None = None
 
 
-_PAPER = Settings(depth=3, epochs=10, batch_size=64, schedule="steps", table="1e9")
+_PAPER = Settings(
+    depth=3, epochs=10, batch_size=64, schedule="steps", table="1e9", validation_samples=2_000_000
+)
 _QUICK = Settings(
     depth=3,
     epochs=20,
@@ -57,7 +62,7 @@ PRESETS = {
 
 def draw_wiring(name: str, settings: Settings, outputs: int, seed: int) -> wiring.Wiring:
     """The wiring that a baseline has with these settings and this seed."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed if settings.wiring_seed is None else settings.wiring_seed)
     drawn = wiring.draw(_STYLES[name], settings.depth, rng, width=settings.width or 1)
     return drawn if settings.width else drawn.sized(settings.budget, scaling.FEATURES, outputs)
 
@@ -84,6 +89,7 @@ def train(job: Job) -> Trained:
     layers = draw_wiring(job.baseline.name, settings, len(targets), job.seed)
     task = emubench.with_optics_table(job.task, settings.table) if settings.table else job.task
     checking = task.split("validation")
+    compiled = settings.optimiser == "adam" and settings.clip_norm is None
     network = fit(
         job,
         lambda: build(layers, len(targets), job.seed),
@@ -92,6 +98,7 @@ def train(job: Job) -> Trained:
         validation=_read(checking, band, targets, settings.validation_samples),
         loss=keras.losses.get(settings.loss),
         xla=True,
+        stepper=partial(kernel.stepper, layers, settings.loss) if compiled else None,
     )
     model = {
         "weights": "model.keras",

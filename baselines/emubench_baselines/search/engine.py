@@ -35,8 +35,24 @@ def search_baselines(
     """Train serial and randomly wired networks, and select one on the validation split.
 
     The folder `out` gets `best` (a submission), `trials.csv` and `search.png`. Repeating a call
-    resumes it, and more `trials` extend it. `scheduler` is the address of a Dask scheduler whose
-    workers see `out` and the data. Raises `UsageError`, `DataError` or `TrackingError`.
+    resumes it, and more `trials` extend it.
+
+    Args:
+        task: An id, a card's path or a `Task`, of aerosol optics or in ClimateBench's layout.
+        out: The search's folder: new, empty, or that of the same search.
+        data: The task's data. By default, the prepared copy.
+        trials: How many networks, half of them randomly wired. By default, as the preset has it.
+        preset: `quick` or `paper`.
+        seed: Seeds the architectures and their training.
+        settings: Overrides single values of the search, or of its networks.
+        scheduler: The address of a Dask scheduler whose workers see `out` and the data.
+        store: Where the trials' curves go. By default, `ResultStore()`.
+
+    Raises:
+        UsageError: If an argument is wrong, Keras is missing, or `out` holds something else.
+        DataError: If the task's data cannot be used.
+        TrackingError: If the store cannot be opened.
+        EmubenchError: If every trial diverges.
     """
     loaded = emubench.load_task(task, data=data)
     folder = Folder(Path(out).expanduser().resolve())

@@ -82,7 +82,7 @@ class Folder:
         with held:
             header = _Header(identity=json.loads(json.dumps(identity)))
             earlier = _read(self.header, _Header) if self.header.exists() else None
-            if earlier is None or earlier.identity != header.identity:
+            if earlier is None or _in_force(earlier.identity) != _in_force(header.identity):
                 if earlier and self.trials():
                     raise UsageError(self._mismatch(earlier.identity, header.identity))
                 if any(self.root.glob("trials/*.json")):
@@ -130,6 +130,11 @@ class Folder:
             f"{self.root} holds another search ({'; '.join(changes[:3])}). "
             "Repeat that search's command to resume it, or change --out."
         )
+
+
+def _in_force(identity: dict[str, Any]) -> dict[str, Any]:
+    """A setting that is None is as one that the search's version of emubench did not have."""
+    return {key: value for key, value in identity.items() if value is not None}
 
 
 def _write(path: Path, record: _Stored) -> None:

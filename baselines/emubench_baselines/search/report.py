@@ -58,8 +58,11 @@ def verdict(found: Search) -> str:
         return "Comparing the wirings takes at least 6 trials."
     margin = stats.t.ppf(0.975, len(logs) - 1) * stats.sem(logs)
     low, ratio, high = np.exp(logs.mean() + np.array([-margin, 0, margin]))
-    lower = "Random wiring has the lower" if high < 1 else "Serial wiring has the lower"
-    outcome = "The wirings cannot be told apart" if low <= 1 <= high else f"{lower} error"
+    outcome = "The wirings cannot be told apart"
+    if high < 1:
+        outcome = "Random wiring has the lower error"
+    elif low > 1:
+        outcome = "Serial wiring has the lower error"
     return (
         f"{outcome}: random / serial is {ratio:.3f} (95% interval {low:.3f} to {high:.3f}), "
         f"and random is lower in {np.sum(logs < 0)} of {len(logs)} pairs."

@@ -59,13 +59,19 @@ class AerosolSpace(Space):
     """Networks from the generator of Geiss et al., each against a serial one of 2 to 6 layers."""
 
     axis = "parameters"
-    controlled = ("depth", "width", "budget")
+    controlled = ("depth", "width", "budget", "wiring_seed")
     default_trials: ClassVar = {"quick": 24, "paper": 1000}
     shortened: ClassVar = {
-        "quick": {"epochs": 5, "steps_per_epoch": 4000, "train_samples": 1_000_000}
+        "quick": {"epochs": 5, "steps_per_epoch": 4000, "train_samples": 1_000_000},
+        "paper": {"validation_samples": None},
     }
 
+    min_parameters: Annotated[int, Field(ge=1, le=100_000)] | None = None
     max_parameters: Annotated[int, Field(ge=2000)] | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_parameters and self.max_parameters < 1.2 * (self.min_parameters or 0):
+            raise ValueError("max_parameters must be at least 20% above min_parameters")
 
     @property
     def baselines(self) -> tuple[str, str]:
@@ -84,10 +90,11 @@ class AerosolSpace(Space):
         while True:
             depth = int(rng.integers(2, 12, endpoint=True))
             # The paper prints this factor as 0.5 depth. Its authors' code has 12 / depth.
-            shape: dict = {"depth": depth, "width": 12 * int(rng.integers(7, 46)) // depth}
+            width = 12 * int(rng.integers(7, 46)) // depth
+            shape: dict = {"depth": depth, "width": width, "wiring_seed": seed}
             settings = dataclasses.replace(self.presets()["paper"], **shape)
             size = draw_wiring("random-ann", settings, outputs, seed).parameters(FEATURES, outputs)
-            if size <= (self.max_parameters or size):
+            if (self.min_parameters or 0) <= size <= (self.max_parameters or size):
                 return {"depth": 2 + index % 5, "budget": size}, shape
 
 

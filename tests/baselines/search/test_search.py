@@ -14,10 +14,10 @@ from emubench.result import MetricSpec
 from emubench_baselines import search_baselines
 from emubench_baselines.job import DivergenceError
 from emubench_baselines.search.cli import command
-from emubench_baselines.search.records import Trial
+from emubench_baselines.search.records import Folder, Trial
 from emubench_baselines.search.report import Search, verdict
 from emubench_baselines.search.running import Runner
-from emubench_baselines.search.spaces import spaces_of
+from emubench_baselines.search.spaces import AerosolSpace, spaces_of
 from synthetic_maps import write_annual
 
 pytest.importorskip("tensorflow")
@@ -166,6 +166,24 @@ def test_aerosol_pairs_are_of_one_size_and_span_the_papers_depths(band, preset):
     assert (max(sizes[1::2]) <= 20_000) == (preset == "quick")
     assert {trial.depth for trial in trials[::2]} == set(range(2, 7))
     assert {trial.depth for trial in trials[1::2]} == set(range(2, 13))
+
+
+def test_an_aerosol_search_can_keep_to_one_size():
+    task = emubench.load_task("aerosol-optics-sw")
+    space = AerosolSpace(min_parameters=9000, max_parameters=11_000)
+    assert all(9000 <= space.trial(2 * i, 0, task).settings["budget"] <= 11_000 for i in range(9))
+    with pytest.raises(ValueError, match="20% above"):
+        AerosolSpace(min_parameters=9000, max_parameters=9001)
+
+
+def test_a_search_from_before_a_setting_existed_resumes(tmp_path):
+    folder = Folder(tmp_path)
+    with folder.claim({"seed": 0}):
+        folder.add(Trial(number=0, baseline="serial-ann", wiring="serial", seed=0, settings={}))
+    with folder.claim({"seed": 0, "min_parameters": None}):
+        assert len(folder.trials()) == 1
+    with pytest.raises(UsageError, match="another search"), folder.claim({"seed": 0, "new": 1}):
+        pass
 
 
 def test_the_paper_search_has_fifty_networks_per_depth_and_wiring(task):
