@@ -6,12 +6,22 @@ import numpy as np
 
 from emubench.arrays import Array
 
+_WEAKEST_EDGE = 0.05
+_ITERATIONS = 500
+
 
 def centrality(adjacency: Array) -> Array:
-    """The leading eigenvector, of unit length: a node is central if it sends to central nodes."""
-    values, vectors = np.linalg.eig(adjacency.astype(float))
-    leading = np.abs(vectors[:, values.real.argmax()])
-    return leading / np.linalg.norm(leading)
+    """The leading eigenvector, of unit length: a node is central if it sends to central nodes.
+
+    As in the authors' code, an edge counts as there or not, whatever its strength. The vector comes
+    from power iteration, which adds each node's own score so that it cannot oscillate.
+    """
+    linked = (adjacency > _WEAKEST_EDGE).astype(float)
+    scores = np.ones(len(linked))
+    for _ in range(_ITERATIONS):
+        scores += linked @ scores
+        scores /= np.linalg.norm(scores)
+    return scores
 
 
 def save(adjacency: Array, folder: Path, title: str) -> None:

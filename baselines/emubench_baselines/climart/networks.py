@@ -103,7 +103,11 @@ class LearnedEdges(nn.Module):
 
 
 class GCN(nn.Module):
-    """Residual graph convolutions. With `edges`, it learns that many edges: the L-GCN."""
+    """Residual graph convolutions. With `edges`, it learns that many edges: the L-GCN.
+
+    As in the authors' code, messages are summed without dividing by the nodes' degrees. That would
+    silence a node for sending to many others, which is what the global node has to do.
+    """
 
     def __init__(
         self,
@@ -119,7 +123,10 @@ class GCN(nn.Module):
         super().__init__()
         self.width = width
         self.adjacency = LearnedEdges(embedding, edges) if edges else Chain()
-        self.projectors = nn.ModuleList(dense([n, width, width], norm=True) for n in features)
+        self.projectors = nn.ModuleList(
+            nn.Sequential(dense([n, width, width], norm=True), nn.LayerNorm(width))
+            for n in features
+        )
         self.convolutions = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
         self.head = dense([width, head, outputs])
 
@@ -129,8 +136,7 @@ class GCN(nn.Module):
         nodes[0] = self.projectors[0](shared)
         nodes[1::2] = self.projectors[1](levels.transpose(0, 1))
         nodes[2::2] = self.projectors[2](layers.transpose(0, 1))
-        edges = self.adjacency()
-        incoming = (edges * edges.sum(1, keepdim=True).rsqrt() * edges.sum(0).rsqrt()).T
+        incoming = self.adjacency().T
         for convolution in self.convolutions:
             messages = (incoming @ nodes.flatten(1)).view_as(nodes)
             nodes = nodes + functional.gelu(convolution(messages))

@@ -42,8 +42,8 @@ class Graph(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class LearnedGraph(Graph):
-    # The paper gives neither number.
-    edges: Annotated[int, Field(ge=1, le=NODES**2)] = 8 * NODES
+    # The paper gives neither number. These are from its authors' code.
+    edges: Annotated[int, Field(ge=1, le=NODES**2)] = 7 * NODES
     embedding: PositiveInt = 50
 
 

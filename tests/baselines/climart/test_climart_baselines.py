@@ -21,7 +21,9 @@ def linear(inputs, outputs):
 
 HEAD = linear(128, 128) + linear(128, 100)
 GCN = (
-    sum(linear(n, 128) + 256 + linear(128, 128) for n in (82, 4, 14)) + 3 * linear(128, 128) + HEAD
+    sum(linear(n, 128) + 2 * 256 + linear(128, 128) for n in (82, 4, 14))
+    + 3 * linear(128, 128)
+    + HEAD
 )
 UPDATES = [linear(n * 128, 128) + linear(128, 128) for n in (4, 4, 4, 3, 3, 3, 3, 3)]
 PARAMETERS = {
@@ -104,8 +106,9 @@ def test_centrality_of_a_star_and_of_a_sender():
     star = np.zeros((5, 5))
     star[0, 1:] = star[1:, 0] = 1
     assert adjacency.centrality(star) == pytest.approx(np.sqrt([1 / 2, *[1 / 8] * 4]))
-    # The eigenvalue is 2: node 0 sends four times what it gets.
-    assert adjacency.centrality(np.array([[0, 4], [1, 0]])) == pytest.approx([2, 1] / np.sqrt(5))
+    # Both send to node 1, and node 1 to node 0. Without strengths, the ratio is golden.
+    scores = adjacency.centrality(np.array([[0.01, 0.9], [0.2, 0.5]]))
+    assert scores[1] / scores[0] == pytest.approx((1 + np.sqrt(5)) / 2)
 
 
 def test_a_pass_of_the_stream_has_each_column_once_with_its_targets(task):
