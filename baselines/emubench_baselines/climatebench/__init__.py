@@ -1,4 +1,4 @@
-"""ClimateBench's baselines: three in scikit-learn, and the six networks of Yik et al. in Keras."""
+"""ClimateBench's baselines: three in scikit-learn, its CNN-LSTM, and six networks of Yik et al."""
 
 from emubench_baselines.baseline import Baseline
 
@@ -31,6 +31,13 @@ BASELINES = (
         "sklearn",
         "A Gaussian process on CO2, CH4 and aerosol EOF scores, with a Matern kernel per forcing.",
         f"{_REGRESSIONS}:train_gaussian_process",
+    ),
+    Baseline(
+        "climatebench-lstm",
+        "climatebench",
+        "keras",
+        "The CNN-LSTM of the ClimateBench paper, which has no hidden dense layer.",
+        "emubench_baselines.climatebench.networks:train",
     ),
     *(
         Baseline(

@@ -1,4 +1,7 @@
-"""The MLP, CNN and CNN-LSTM of Yik et al., appendices A.1 and A.2, serial or randomly wired."""
+"""The MLP, CNN and CNN-LSTM of Yik et al., appendices A.1 and A.2, serial or randomly wired.
+
+The ClimateBench paper's own CNN-LSTM is the last of these, without hidden dense layers.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,6 +16,7 @@ from emubench_baselines.job import Job
 from emubench_baselines.keras_training import Trained, Training, fit, keras
 
 _RANDOM = "randdense-"
+_RAIN = ("pr", "pr90")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +48,13 @@ class CnnLstm(Cnn):
     lstm_units: PositiveInt = 25
 
 
+@dataclass(frozen=True, kw_only=True)
+class ClimateBenchLstm(CnnLstm):
+    """The ClimateBench paper trains on precipitation in smaller batches."""
+
+    rain_batch_size: PositiveInt = 5
+
+
 def _presets(kind: type[Mlp]) -> dict[str, Mlp]:
     paper = kind(epochs=100, patience=10, batch_size=16, optimiser="rmsprop")
     quick = replace(paper, depth=3, optimiser="adam", schedule="cosine", patience=30)
@@ -54,6 +65,8 @@ def _presets(kind: type[Mlp]) -> dict[str, Mlp]:
 
 PRESETS = {"mlp": _presets(Mlp), "cnn": _presets(Cnn), "cnn-lstm": _presets(CnnLstm)}
 PRESETS |= {_RANDOM + name: presets for name, presets in PRESETS.items()}
+_ORIGINAL = ClimateBenchLstm(epochs=20, batch_size=25, optimiser="rmsprop", depth=0, kernel=6, l2=0)
+PRESETS["climatebench-lstm"] = {"paper": _ORIGINAL, "quick": replace(_ORIGINAL, coarsen=4)}
 
 
 def build(name: str, settings: Mlp, shape: tuple[int, ...], cells: int, seed: int) -> keras.Model:
@@ -115,10 +128,13 @@ def train(job: Job) -> Trained:
     joint_input, outputs = keras.Input(shape), []
     for name in targets:
         cells = data.scaled_cells(targets, name, constants)
+        own = settings
+        if isinstance(settings, ClimateBenchLstm) and name in _RAIN:
+            own = replace(settings, batch_size=settings.rain_batch_size)
         network = fit(
             job,
             partial(build, job.baseline.name, settings, shape, cells.shape[1], job.seed),
-            settings,
+            own,
             train=(features, cells),
             validation=(held_out_features, data.scaled_cells(held_out, name, constants)),
             part=name,

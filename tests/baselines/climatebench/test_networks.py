@@ -1,8 +1,10 @@
+import shutil
 from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import emubench
 from emubench_baselines.job import Job
@@ -39,10 +41,10 @@ def test_the_larger_budget_is_met(name, depth):
     assert build(name, settings, (12,), CELLS, 1).count_params() == pytest.approx(1e7, rel=0.1)
 
 
-def test_the_climatebench_papers_cnn_lstm_is_a_setting():
-    settings = replace(PRESETS["cnn-lstm"]["paper"], depth=0, kernel=6)
+def test_the_climatebench_papers_cnn_lstm_has_its_size():
+    settings = PRESETS["climatebench-lstm"]["paper"]
     convolution, lstm, dense = 6 * 6 * 4 * 20 + 20, 4 * 25 * (20 + 25 + 1), 26 * CELLS
-    network = build("cnn-lstm", settings, SHAPES["cnn-lstm"], CELLS, 0)
+    network = build("climatebench-lstm", settings, SHAPES["cnn-lstm"], CELLS, 0)
     assert network.count_params() == convolution + lstm + dense
 
 
@@ -65,4 +67,21 @@ def test_the_exported_networks_score_as_they_did_in_training(annual, tmp_path):
         trained.validation_score(annual), rel=1e-4
     )
     # The members' noise alone gives 0.115 K, and the training mean about 0.6 K.
+    assert result.metrics["validation/tas/rmse"] < 0.25
+
+
+def test_land_only_targets_are_trained_on_and_validated_on_land(annual, tmp_path):
+    folder = shutil.copytree(annual.data, tmp_path / "data")
+    for path in folder.glob("outputs_*.nc"):
+        outputs = xr.load_dataset(path)
+        outputs.where(outputs.lon < 180).to_netcdf(path)
+    task = emubench.load_task(annual.card_path, data=folder)
+    changes = {"epochs": 6, "learning_rate": 0.01, "window": 2, "kernel": 1, "batch_size": 8}
+    baseline = find_baseline("climatebench-lstm", task)
+    with Job(baseline, task, tmp_path / "out", overrides=changes) as job:
+        trained = train(job)
+    result = emubench.score(job.out, task=task, split="validation", track=False)
+    assert result.metrics["validation/score"] == pytest.approx(
+        trained.validation_score(task), rel=1e-4
+    )
     assert result.metrics["validation/tas/rmse"] < 0.25
