@@ -80,12 +80,13 @@ def fit(
     samples: int,
     validate: Callable[[nn.Module], Mapping[str, float]],
     loss: Loss = nn.functional.mse_loss,
+    keep_last: bool = False,
 ) -> nn.Module:
     """Train `build()`, and return it on the CPU, in evaluation mode, with its best weights.
 
     `samples` is the size of one pass of `batches`. After each epoch, `validate` gets the network
     in evaluation mode and without gradients (`forward` runs it on a batch). The `loss` that it
-    returns picks the best epoch, and all its keys are logged under `validation/`.
+    returns picks the best epoch, unless `keep_last`. All its keys are logged under `validation/`.
 
     Every epoch is seeded afresh, so on the CPU a resumed run ends exactly as an unbroken one.
     Raises `DivergenceError` if a loss is not finite.
@@ -126,7 +127,8 @@ def fit(
             with torch.no_grad():
                 scores = {key: float(value) for key, value in validate(network.eval()).items()}
             standing.epochs_done = epoch
-            if _finite(scores["loss"], "validation", job, epoch) < standing.best_loss:
+            improved = _finite(scores["loss"], "validation", job, epoch) < standing.best_loss
+            if improved or keep_last:
                 standing.best_epoch, standing.best_loss = epoch, scores["loss"]
                 standing.best_weights = _weights(network)
             curves = {f"validation/{key}": value for key, value in scores.items()}

@@ -30,7 +30,7 @@ def error_of(network, truth):
     return float(np.mean((forward(network, X).detach().cpu().numpy() - truth) ** 2))
 
 
-def train(job, build=line, truth=Y, interrupt_at=None, **values):
+def train(job, build=line, truth=Y, interrupt_at=None, keep_last=False, **values):
     epochs = []
 
     def batches(generator):
@@ -48,6 +48,7 @@ def train(job, build=line, truth=Y, interrupt_at=None, **values):
             batches=batches,
             samples=64,
             validate=lambda network: {"loss": error_of(network, truth)},
+            keep_last=keep_last,
         )
 
 
@@ -68,6 +69,12 @@ def test_it_stops_early_and_restores_the_best_epoch(new_job):
     best = min(losses, key=losses.get)
     assert 1 < best == max(losses) - 3
     assert error_of(network, Y / 3) == pytest.approx(losses[best])
+
+
+def test_it_keeps_the_last_epoch_on_request(new_job):
+    network = train(job := new_job(), truth=Y / 3, epochs=15, learning_rate=0.05, keep_last=True)
+    losses = curve(job, "validation/loss")
+    assert min(losses.values()) < losses[15] == pytest.approx(error_of(network, Y / 3))
 
 
 @pytest.mark.parametrize("optimiser", ["adam", "rmsprop"])

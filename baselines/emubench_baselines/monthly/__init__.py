@@ -1,6 +1,7 @@
 """Baselines for monthly climate maps.
 
-`response.py`, `scaling.py` and `networks.py` are copied into the packages; the rest trains them.
+`response.py`, `scaling.py`, `networks.py` and `line_net.py` are copied into the packages; the rest
+trains them.
 """
 
 from emubench_baselines.baseline import Baseline
@@ -35,6 +36,13 @@ BASELINES: tuple[Baseline, ...] = (
     *(
         Baseline(name, _READER, "torch", summary, f"{__name__}.torch_models:train")
         for name, summary in _NETWORKS.items()
+    ),
+    Baseline(
+        "line-net",
+        _READER,
+        "torch",
+        "A line in CO2 for each cell and calendar month, bent by two small networks.",
+        f"{__name__}.line_training:train",
     ),
     Baseline(
         "keras-cnn",

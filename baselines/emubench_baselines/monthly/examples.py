@@ -51,7 +51,8 @@ class Examples:
 
     def __init__(self, task: emubench.Task, *, anomalies: bool) -> None:
         train, validation = read_months(task, "train"), read_months(task, "validation")
-        self._metric = task.split("validation").metric()
+        self._split = task.split("validation")
+        self._metric = self._split.metric()
         self.scaling = fit_scaling(train, anomalies=anomalies)
         self.train = Scaled(train.inputs, train.targets(average=anomalies), self.scaling)
         self.validation = Scaled(validation.inputs, validation.targets(average=False), self.scaling)
@@ -69,17 +70,15 @@ class Examples:
     def validate(self, network: Callable[[Array], Array]) -> dict[str, float]:
         """The training loss, and the task's own scores, on the validation split."""
         split, sums, total = self.validation, self._metric.empty(), 0.0
-        for start in range(0, len(split), _VALIDATION_BATCH):
-            stop = min(start + _VALIDATION_BATCH, len(split))
+        for start, stop in self._split.spans(_VALIDATION_BATCH):
             chosen = np.arange(start, stop)
             outputs = network(split.encoded_inputs(chosen))
             if not np.isfinite(outputs).all():
                 return {"loss": np.nan}
             errors = outputs.astype(np.float64) - split.encoded_targets(chosen)
             total += (errors**2 * self.weights).mean() * len(chosen)
-            inputs = _take(split.inputs, chosen)
-            batch = emubench.Batch(start, stop, inputs, _take(split.targets, chosen))
-            self._metric.add(sums, batch, self.scaling.decode(outputs, inputs))
+            batch = self._split.batch(start, stop)
+            self._metric.add(sums, batch, self.scaling.decode(outputs, batch.inputs))
         return {"loss": total / len(split), **self._metric.scores(sums)}
 
     def save(self, folder: Path) -> None:
