@@ -1,6 +1,7 @@
 """What a board says about its task: variables, splits and the formula of its score."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,8 +18,10 @@ _ROLES = {
 }
 # A pattern that finds the symbol in a formula, the symbol, and its meaning.
 _SYMBOLS = (
-    (r"\bx(\b|_)", "x", "the prediction"),
-    (r"\by(\b|_)", "y", "the truth"),
+    (r"(?<!\d )\bx\b", "x", "the prediction"),
+    (r"\bx_i\b", "x_i", "member i of the M that are predicted"),
+    (r"\by\b", "y", "the truth"),
+    (r"\by_k\b", "y_k", "member k of the truth's K"),
     (r"\be\b", "e", "the prediction minus the truth"),
     (r"^(?!.*with < >).*<.+>", "< >", "the weighted mean over samples and cells"),
     (r"\[.+\]", "[ ]", "the weighted mean over space"),
@@ -85,15 +88,36 @@ def _split_note(board: Board, name: str) -> SplitNote:
 
 
 def _terms(primary: MetricSpec, specs: Sequence[MetricSpec]) -> dict[str, str]:
-    """Follow the names in the formula. `tas/rmse` and `pr/rmse` are explained once, as `rmse`."""
-    terms: dict[str, str] = {}
-    unread = [primary.formula]
+    """The formulas of the metrics that the primary's formula names, and that theirs name."""
+    others = [spec for spec in specs if spec.formula and spec.key != primary.key]
+    found: dict[str, MetricSpec] = {}
+    unread = {primary.formula}
     while unread:
-        words = re.findall(r"[\w./-]+", unread.pop(0))
-        for spec in specs:
-            name = spec.key.rpartition("/")[2]
-            mentioned = spec.key in words or name in words
-            if mentioned and spec.formula and spec.key != primary.key and name not in terms:
-                terms[name] = spec.formula
-                unread.append(spec.formula)
+        formula = unread.pop()
+        named = {spec.key: spec for spec in others if _names(formula, spec)}
+        unread |= {spec.formula for key, spec in named.items() if key not in found}
+        found |= named
+
+    # `tas/rmse` and `pr/rmse` are explained once, as `rmse`, unless their formulas differ.
+    by_measure: dict[str, dict[str, str]] = defaultdict(dict)
+    for spec in (spec for spec in others if spec.key in found):
+        variable, _, measure = spec.key.rpartition("/")
+        by_measure[measure][spec.key] = (
+            spec.formula.replace(f"{variable}/", "") if variable else spec.formula
+        )
+    terms = {}
+    for measure, formulas in by_measure.items():
+        distinct = set(formulas.values())
+        terms |= {measure: distinct.pop()} if len(distinct) == 1 else formulas
     return terms
+
+
+def _names(formula: str, spec: MetricSpec) -> bool:
+    """Whether a formula mentions a metric: as `tas/crps_ideal`, `crps_ideal` or `ideal CRPS`."""
+    variable, _, measure = spec.key.rpartition("/")
+    spellings = [spec.key, measure, spec.title.removeprefix(f"{variable} ")]
+    return any(
+        re.search(rf"(?<![\w/]){re.escape(each)}(?!\w)", formula)
+        for each in spellings
+        if each in formula
+    )

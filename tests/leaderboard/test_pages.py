@@ -10,7 +10,10 @@ from types import SimpleNamespace
 import pytest
 
 import emubench
+from emubench.result import MetricSpec
+from emubench_leaderboard.about import describe
 from emubench_leaderboard.pages import Host
+from emubench_leaderboard.ranking import rank
 from emubench_leaderboard.site import site_files
 from site_results import MAPS, result, timing
 
@@ -130,3 +133,19 @@ def test_a_host_ranks_by_a_live_split_and_counts_the_scorings():
     assert "unranked.html" not in files
     for path in (path for path in files if path.startswith("boards/")):
         assert not re.search('test/|replicates"', files[path].make()), path
+
+
+def test_the_formula_is_followed_through_the_metrics_that_it_names():
+    formulas = {
+        "score": "soil (top)/total + rain/total",
+        "soil (top)/total": "2 soil (top)/mae",
+        "rain/total": "3 rain/mae",
+        "soil (top)/mae": "<|e|>",
+        "rain/mae": "<|e|>",
+        "rain/unused": "max |e|",
+    }
+    metrics = [MetricSpec(key=key, title=key, formula=text) for key, text in formulas.items()]
+    (board,) = rank([result("m", 1.0, task=MAPS.model_copy(update={"metrics": metrics}))])
+    about = describe(board)
+    assert about.terms == {"soil (top)/total": "2 mae", "rain/total": "3 mae", "mae": "<|e|>"}
+    assert list(about.symbols) == ["e", "< >"]

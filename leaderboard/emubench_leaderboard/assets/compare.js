@@ -70,7 +70,8 @@
   function line(title, hint, values, text) {
     const cells = values.map((value, i) => {
       if (!value) return html("td", { class: "number muted" }, "–");
-      const better = value.loss < values[1 - i]?.loss;
+      const other = values[1 - i];
+      const better = other && value.loss < other.loss && text(value)[0] !== text(other)[0];
       return html("td", { class: better ? "number better" : "number" }, text(value));
     });
     const heading = html(
@@ -105,7 +106,7 @@
       const values = pair.map(
         (row) => row[field] != null && { mean: row[field], loss: sign * row[field] },
       );
-      return line(title, hint, values, (value) => format.count(value.mean));
+      return line(title, hint, values, (value) => [format.count(value.mean)]);
     };
     const costs = [
       cost("Parameters", "", "parameters", 1),

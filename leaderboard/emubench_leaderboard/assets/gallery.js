@@ -95,10 +95,10 @@ emubench.gallery = (() => {
       return figures.map((figure, i) => {
         const title = `${variable} · ${figure.title}`;
         if (isMap(figure)) return card(title, maps[figure.type].one(figure), true);
-        // A plot with no other beside it takes the whole row.
+        // A plot with no other beside it takes the whole row, unless it should be square.
         const alone = !unpaired && (!figures[i + 1] || isMap(figures[i + 1]));
         unpaired = !unpaired && !alone;
-        return card(title, plot(figure), alone);
+        return card(title, plot(figure), alone && figure.type !== "joint");
       });
     });
   }

@@ -8,18 +8,18 @@ emubench.maps = (() => {
     [205, 209, 214],
   ];
 
-  // The 1st and 99th percentiles of the fields: a few extreme cells must not wash out the rest.
-  function bulk(...fields) {
+  // The range of the fields without a `tail` at each end: a few cells must not wash out the rest.
+  function bulk(fields, tail = 0.01) {
     const ends = fields.flatMap((field) => {
       const values = field.filter(Number.isFinite).sort();
-      return [0.01, 0.99].map((share) => values[Math.round(share * (values.length - 1))]);
+      return [tail, 1 - tail].map((share) => values[Math.round(share * (values.length - 1))]);
     });
     return charts.extent(ends);
   }
 
   const scheme = (unit) => (/^mm/.test(unit) ? "moisture" : "diverging");
-  const aboutZero = (fields, unit) =>
-    colours.diverging(scheme(unit), Math.max(...bulk(...fields).map(Math.abs)));
+  const aboutZero = (fields, unit, tail) =>
+    colours.diverging(scheme(unit), Math.max(...bulk(fields, tail).map(Math.abs)));
   const amount = (value, unit) =>
     Number.isNaN(value) ? "not scored" : `${format.number(value, 4)} ${unit}`;
   const shade = (field, scale) => (cell) => !Number.isNaN(field[cell]) && scale.of(field[cell]);
@@ -83,7 +83,7 @@ emubench.maps = (() => {
   function timeMean(figure) {
     const { name, unit, years } = figure;
     const [grid, side] = [globe.grid(figure), unpacked(figure)];
-    const [low, high] = bulk(side.truth);
+    const [low, high] = bulk([side.truth]);
     const signed = Math.min(-low, high) > 0.1 * Math.max(-low, high);
     const scale = signed ? aboutZero([side.truth], unit) : colours.sequential(low, high);
     const prediction = side.truth.map((value, cell) => value + side.error[cell]);
@@ -111,9 +111,10 @@ emubench.maps = (() => {
   }
 
   const SCALES = {
-    anomaly: aboutZero,
-    amount: (fields) => colours.sequential(...bulk(...fields)),
-    ratio: (fields) => colours.aboutOne(...bulk(...fields)),
+    // Weather is far stronger near the poles than over most of the map.
+    anomaly: (fields, unit) => aboutZero(fields, unit, 0.04),
+    amount: (fields) => colours.sequential(...bulk(fields)),
+    ratio: (fields) => colours.aboutOne(...bulk(fields)),
   };
 
   // Panels on one colour scale, `columns` to a row.
