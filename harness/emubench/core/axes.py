@@ -192,13 +192,16 @@ def calendar_steps(
     label: str,
     warn: Warn,
     error: type[EmubenchError] = DataError,
+    first_due: str = "",
 ) -> tuple[Array, Array | None]:
     """The year and month of each of an array's steps. The months are None if it states none."""
     if _is_reference_time(time) or not _attribute(time, "standard_name"):
         _require_valid_time(array, time, label, warn, error)
     steps = times.read_times(dataset, time, label=label, error=error)
     period = times.MONTH if monthly else times.YEAR
-    times.check_periods(steps, time, period, label=label, warn=warn, error=error)
+    times.check_periods(
+        steps, time, period, label=label, warn=warn, error=error, first_due=first_due
+    )
     years, months = times.years_and_months(steps.dates)
     for name, coordinate in array.coords.items():
         if months is None and str(name).lower() == "month" and coordinate.dims == time.dims:

@@ -64,7 +64,6 @@ def read_table(
             header=None,
             names=range(len(names) + 1),
             skipinitialspace=True,
-            float_precision="round_trip",
             low_memory=False,
         )
     except pd.errors.ParserError as cause:

@@ -114,8 +114,12 @@ def check_periods(
     label: str,
     warn: Warn,
     error: type[EmubenchError] = DataError,
+    first_due: str = "",
 ) -> None:
-    """Refuse, or warn of, steps that may stand for another `period` (`YEAR` or `MONTH`)."""
+    """Refuse, or warn of, steps that may stand for another `period` (`YEAR` or `MONTH`).
+
+    `first_due` is the month, such as `2090-02`, in which the steps have a reason to start.
+    """
     if times.dates.dtype.kind != "U" or not times.dates.size:
         return
     each = "year" if period == YEAR else "month"
@@ -131,21 +135,22 @@ def check_periods(
                 raise error(f"{conflict} Correct the bounds, or drop them.")
             warn(f"{conflict} The stamps were used, since '{time.name}' names no bounds.")
         return
-    if doubt := _doubt(np.sort(times.dates).tolist(), times.calendar, period, named_bounds(time)):
+    dates = np.sort(times.dates).tolist()
+    if doubt := _doubt(dates, times.calendar, period, named_bounds(time), first_due):
         warn(
             f"{label}: {doubt}. Each step was taken for the {each} of its stamp. If that is wrong, "
             f"give time bounds, or stamp the middle of each {each}."
         )
 
 
-def _doubt(dates: list[str], calendar: str, period: int, bounds: str) -> str | None:
+def _doubt(dates: list[str], calendar: str, period: int, bounds: str, first_due: str) -> str | None:
     """Why steps without bounds may stand for the period before or after their stamps."""
     first_moment = "0000-01-01T00:00:00"[period:]
     if all(date[period:] == first_moment for date in dates):
         if bounds:
             return f"the bounds '{bounds}' are absent, and the stamps may mark each period's end"
         ends = dates[0][5:MONTH], dates[-1][5:MONTH]
-        if period == MONTH and ends == ("02", "01") and len(dates) > 1:
+        if period == MONTH and ends == ("02", "01") and dates[0][:MONTH] != first_due:
             return "the stamps run from 1 February to 1 January, so they may mark each month's end"
     elif all(_just_before_a_period(date, calendar, period) for date in dates):
         return (
@@ -167,7 +172,7 @@ def _just_before_a_period(date: str, calendar: str, period: int) -> bool:
 
 
 def _calendar(time: xr.DataArray) -> str:
-    of_values = getattr(time.values.flat[0], "calendar", "") if time.size else ""
+    of_values = getattr(_values(time).flat[0], "calendar", "") if time.size else ""
     return str(time.attrs.get("calendar") or of_values or "proleptic_gregorian").lower()
 
 

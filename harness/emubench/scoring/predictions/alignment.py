@@ -26,10 +26,15 @@ def align(given: Given, target: Variable, split: Split, ensemble_size: int | Non
         own = [*target.dims, *(labels.samples if labels else ())]
         sizes = [*split.shapes[target.name], split.size, *(labels.shape if labels else ())]
         given = given.with_array(_with_members(given, ensemble_size, own, sizes))
-    if labels is not None:
-        return align_by_label(given, target, split, labels)
-    assert split.coordinates is not None
-    return align_maps(given, split.coordinates)
+    try:
+        if labels is not None:
+            return align_by_label(given, target, split, labels)
+        assert split.coordinates is not None
+        return align_maps(given, split.coordinates)
+    except SubmissionError as error:
+        if MEMBER in given.array.dims or ensemble_size not in given.array.shape:
+            raise
+        raise SubmissionError(f"{error} If it has members, name their axis 'member'.") from None
 
 
 def _with_members(given: Given, due: int, own: list[str], sizes: list[int]) -> xr.DataArray:

@@ -142,9 +142,7 @@ def _by_length(
     placed: dict[str, Hashable | None] = {}
     for own, lengths in layout.items():
         fitting = [dim for dim in left if array.sizes[dim] in lengths]
-        # A coordinate of an unknown name may still hold the task's labels.
-        labelled = [dim for dim in left if entries.holds_labels_of(own, dim)]
-        placed[own] = next(iter(labelled or fitting), None)
+        placed[own] = next(iter(fitting), None)
         left = [dim for dim in left if dim != placed[own]]
     unplaced = [own for own, dim in placed.items() if dim is None]
     if len(unplaced) == 1 and entries.can_select(unplaced[0], left[0]):

@@ -176,6 +176,7 @@ def _steps(
         label=given.file,
         warn=doubts.append,
         error=SubmissionError,
+        first_due="" if grid.month is None else f"{grid.year[0]:04d}-{grid.month[0]:02d}",
     )
     if grid.month is not None and months is None:
         raise SubmissionError(

@@ -44,18 +44,21 @@ class Entries:
                 alike = [dim for dim in alike if dim not in found.values()]
                 if own not in found and alike:
                     found[own] = alike[0]
-        # Samples that are listed along one dimension may be told apart by other coordinates.
-        listing = {found[own] for own in self._labels.samples if own in found}
-        for own in self._labels.samples:
-            for dim in listing if own not in found else ():
-                if self._companions(own, dim)[0]:
-                    found[own] = dim
+        # A dimension of an unknown name may be told by its labels, or by other coordinates.
+        for own in (own for own in self._wanted if own not in found):
+            free = [dim for dim in dims if dim not in found.values()]
+            listing = [found[each] for each in self._labels.samples if each in found]
+            told = [dim for dim in free if self._holds_labels_of(own, dim)]
+            shared = listing if own in self._labels.samples else []
+            told += [dim for dim in (*free, *shared) if self._companions(own, dim)[0]]
+            if told:
+                found[own] = told[0]
         return found
 
-    def holds_labels_of(self, own: str, dim: Hashable) -> bool:
+    def _holds_labels_of(self, own: str, dim: Hashable) -> bool:
         """Whether a dimension's coordinate has all the labels of one of the task's."""
-        want = self._wanted.get(own)
-        if want is None or want.length is not None or dim not in self.array.coords:
+        want = self._wanted[own]
+        if want.length is not None or dim not in self.array.coords:
             return False
         if want.calendar or matching.is_count(want.values, want.values.size):
             return False
@@ -65,9 +68,7 @@ class Entries:
 
     def can_select(self, own: str, dim: Hashable) -> bool:
         """Whether the entries that are due can be picked from a dimension of another length."""
-        if own not in self._wanted:
-            return False
-        return self._coordinate(own, dim) is not None or bool(self._companions(own, dim)[0])
+        return own in self._wanted and self._coordinate(own, dim) is not None
 
     def along(self, own: str, dim: Hashable) -> Array:
         """The position along `dim` of each label of one of the task's dimensions."""
@@ -162,7 +163,8 @@ class Entries:
             order = want.values
         else:
             order = self.listed(dim, size, warn=False, own=own)
-            if self._labels.columns and count is None and own in self._labels.samples:
+            numbered = count is not None and (count.name == "sample" or (np.diff(order) != 1).any())
+            if self._labels.columns and not numbered:
                 self._given.warn("No column tells the rows apart. They were taken in order.")
         if used and (theirs[order] != ours).any():
             raise self._disordered(used, "a column that tells them apart")

@@ -1,6 +1,7 @@
 """Telling which of a task's labels each label in a file stands for."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -39,25 +40,33 @@ def join(
 ) -> tuple[Array, Array, list[str]]:
     """Number the entries of a file and of a task alike where they agree in the columns of both.
 
-    Columns are added, exact ones first, until they tell the task's entries apart. The third value
-    names them.
+    All exact columns count, and as many of the others as it takes to tell the entries apart. The
+    third value names them.
     """
+
+    def is_measured(name: str) -> bool:
+        is_place = want[name].kind in ("lat", "lon") and name.lower() not in ("x", "y")
+        return "f" in (have[name].values.dtype.kind, want[name].values.dtype.kind) and not is_place
+
     size, wanted = (next(iter(each.values())).values.size for each in (have, want))
-    theirs, ours, used = np.zeros(size, np.int64), np.zeros(wanted, np.int64), []
-    for name in sorted(have, key=lambda each: want[each].values.dtype.kind == "f"):
-        values = want[name].values
+    theirs, ours, used = np.zeros(size, np.int64), np.zeros(wanted, np.int64), list[str]()
+    for name in sorted(have, key=is_measured):
+        values, measured = want[name].values, is_measured(name)
+        if measured and used and _is_unique(ours) and _is_unique(theirs[theirs != UNMATCHED]):
+            break
         if values.dtype.kind == "f" and np.isnan(values).any():
             continue
         distinct, first, codes = np.unique(values, return_index=True, return_inverse=True)
-        found = match(have[name], want[name].take(first), label, warn)
-        if values.dtype.kind == "f" and np.isin(codes, found).mean() < 0.5:
+        known = want[name].take(first)
+        if measured and known.kind in ("lat", "lon"):
+            known = replace(known, kind=None)
+        found = match(have[name], known, label, warn)
+        if measured and np.isin(codes, found).mean() < 0.5:
             continue  # An input that was copied after scaling labels nothing.
         pairs, ours = np.unique(ours * distinct.size + codes, return_inverse=True)
-        known = (theirs != UNMATCHED) & (found != UNMATCHED)
-        theirs = np.where(known, _exactly(theirs * distinct.size + found, pairs), UNMATCHED)
+        matched = (theirs != UNMATCHED) & (found != UNMATCHED)
+        theirs = np.where(matched, _exactly(theirs * distinct.size + found, pairs), UNMATCHED)
         used.append(name)
-        if pairs.size == wanted and wanted > 1:
-            break
     return theirs, ours, used
 
 
@@ -84,6 +93,10 @@ def describe(labels: Mapping[str, Axis], index: Sequence[int]) -> str:
     )
 
 
+def _is_unique(values: Array) -> bool:
+    return np.unique(values).size == values.size
+
+
 def _exactly(have: Array, want: Array) -> Array:
     first, counts = positions(want, have)
     return np.where(counts == 1, first, UNMATCHED)
@@ -107,7 +120,13 @@ def _nearest(values: Array, want: Axis) -> Array:
     spacing = np.diff(ascending).min(initial=np.abs(ascending).max())
     rounding = ROUNDING if want.kind in ("lat", "lon") else min(ROUNDING, spacing / 10)
     tolerance = np.maximum(rounding, 2e-7 * np.abs(ascending[nearest]))
-    return np.where(np.abs(values - ascending[nearest]) <= tolerance, order[nearest], UNMATCHED)
+    distance = np.abs(values - ascending[nearest])
+    if want.kind not in ("lat", "lon"):
+        # Of several values that are near enough, as in a longer table, only the nearest is meant.
+        least = np.full(known.size, np.inf)
+        np.fmin.at(least, nearest, distance)
+        tolerance = np.minimum(tolerance, least[nearest])
+    return np.where(distance <= tolerance, order[nearest], UNMATCHED)
 
 
 def _match_dates(have: Axis, want: Axis, label: str, warn: Warn) -> Array:

@@ -185,7 +185,8 @@ class FileRunner:
         part, dataset, name = gather(
             parts, target, split, self._file.label, only_target=only_target
         )
-        array, label = dataset[name], f"{part.label}: '{name}'"
+        # A target called `y` or `t` has been taken for a coordinate too.
+        array, label = dataset[name].drop_vars(name, errors="ignore"), f"{part.label}: '{name}'"
         given = Given(dataset, array, part.label, label, self._warnings.append)
         aligned = align(given, target, split, self._task.card.ensemble_size)
         lost = absent_pieces(part.store, name) if part.store else None

@@ -79,7 +79,8 @@ def predict(
         with atomic_path(out) as partial:
             pairs = list(zip(splits, arrays, strict=True))
             if ending not in _TABLES:
-                _write_arrays(partial, ending, [labelled(known, *pair) for pair in pairs])
+                datasets = [labelled(known, *pair) for pair in pairs]
+                _write_arrays(partial, ending, datasets, of_maps=grid is not None)
             elif grid is None:
                 _write_table(partial, ending, known, pairs)
             else:
@@ -134,7 +135,7 @@ def _write_table(
         table.to_csv(path, index=False, compression="gzip" if ending.endswith(".gz") else None)
 
 
-def _write_arrays(path: Path, ending: str, datasets: list[xr.Dataset]) -> None:
+def _write_arrays(path: Path, ending: str, datasets: list[xr.Dataset], *, of_maps: bool) -> None:
     """The first split goes at the top of the file, and each further one into a group."""
     groups = [None, *(dataset.attrs[SPLIT_KEY] for dataset in datasets[1:])]
     flat: dict[str, Array] = {}
@@ -143,6 +144,8 @@ def _write_arrays(path: Path, ending: str, datasets: list[xr.Dataset]) -> None:
             dataset.to_zarr(path, group=group, mode="a", consolidated=False, zarr_format=2)
         elif ending == ".npz":
             arrays = bare.to_arrays(dataset)
+            if of_maps and arrays["time"].dtype.kind == "U":
+                arrays["time"] = arrays["time"].astype("U7").astype("datetime64[M]")
             flat |= {f"{group}/{key}" if group else key: each for key, each in arrays.items()}
         else:
             dataset.to_netcdf(path, group=group, mode="a" if group else "w", engine="netcdf4")

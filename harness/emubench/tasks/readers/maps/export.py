@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emubench.arrays import Arrays
+from emubench.arrays import Array, Arrays
 from emubench.core.coordinates import Coordinates
+from emubench.errors import DataError
+from emubench.tasks.readers.maps.field import Field
 from emubench.tasks.readers.maps.layout import Layout
 
 if TYPE_CHECKING:
@@ -31,3 +33,13 @@ def as_dataset(layout: Layout, where: Coordinates, values: Arrays) -> xr.Dataset
             attrs = {"units": variable.unit, "long_name": variable.description}
             variables[variable.name] = ((*leading, *variable.dims), values[variable.name], attrs)
     return xr.Dataset(variables, coords)
+
+
+def require_finite(values: Array, field: Field | None, steps: Array) -> None:
+    """Refuse NaN and infinity in an input that was read from a field."""
+    bad = (~np.isfinite(values)).reshape(len(values), -1).sum(axis=1)
+    if field and bad.any():
+        raise DataError(
+            f"{field.label} has {bad.sum():,} NaN or infinite value(s), in "
+            f"{field.describe(steps[bad > 0])}. Fill them in, or change the task card's years."
+        )

@@ -127,7 +127,8 @@ class Field:
             roles |= {"lat": "lat", "lon": "lon"}
 
         self._members, self._member_names = np.zeros(1, np.int64), []
-        if is_target and (labels := _member_labels(array)) is not None:
+        labels = _member_labels(array) if is_target else None
+        if labels is not None and roles.keys().isdisjoint(labels.dims):
             self._members = axes.natural_order(np.atleast_1d(labels.values))
             self._member_names = axes.as_text(labels.values)[self._members].tolist()
             if len(set(self._member_names)) < self.members:

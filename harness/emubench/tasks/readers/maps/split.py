@@ -22,7 +22,7 @@ from emubench.metrics.metric import Metric
 from emubench.result import Reference
 from emubench.tasks.reader import Split
 from emubench.tasks.readers.maps import truth
-from emubench.tasks.readers.maps.export import as_dataset
+from emubench.tasks.readers.maps.export import as_dataset, require_finite
 from emubench.tasks.readers.maps.field import Field, Source
 from emubench.tasks.readers.maps.layout import Layout, Sources
 from emubench.tasks.readers.maps.rules import consecutive
@@ -182,7 +182,7 @@ class MapSplit(Split):
         for start, stop in self.spans(_STEPS_PER_READ):
             experiment, steps = self._locate(start, stop)
             for name, array in self.inputs(start, stop).items():
-                _require_finite(array, experiment.inputs.get(name), steps)
+                require_finite(array, experiment.inputs.get(name), steps)
                 values[name][start:stop] = array
             for name, field in experiment.targets.items():
                 values[name][start:stop, : field.members] = self._ensemble(field, steps)
@@ -361,12 +361,3 @@ class MapSplit(Split):
 
 def _first_step(fields: dict[str, Field]) -> int:
     return max(int(field.steps[0]) for field in fields.values())
-
-
-def _require_finite(values: Array, field: Field | None, steps: Array) -> None:
-    bad = (~np.isfinite(values)).reshape(len(values), -1).sum(axis=1)
-    if field and bad.any():
-        raise DataError(
-            f"{field.label} has {bad.sum():,} NaN or infinite value(s), in "
-            f"{field.describe(steps[bad > 0])}. Fill them in, or change the task card's years."
-        )

@@ -99,7 +99,10 @@ def looks_absolute(field: Field) -> str | None:
     mean, of_one_sign = float(first.mean()), first.min() >= 0
     # No forcing brings on, in its first year, 10 K or 1 mm/day everywhere.
     if field.variable.unit == "K":
-        is_large = mean > 10 or (mean > 3 and (of_one_sign or np.ptp(first) > 40))
+        # Warming is of one sign, and a change in the daily range is not.
+        is_range = of_one_sign and field.variable.name != "tas"
+        spans_pole_to_equator = np.ptp(first) > 40
+        is_large = mean > 10 or (mean > 3 and is_range) or (mean > 0 and spans_pole_to_equator)
     elif field.variable.unit == "mm/day":
         is_large = of_one_sign and mean > 1
     else:
