@@ -1,5 +1,7 @@
 """Writing small packages for the tests of submissions and adapters."""
 
+import io
+import zipfile
 from textwrap import dedent
 
 import tomli_w
@@ -30,3 +32,28 @@ def python_model(*lines):
         f"class Model:\n    calls = 0\n\n    def predict(self, x):\n{body}\n"
         "def load(package_dir):\n    return Model()\n"
     )
+
+
+_CPU_TO_CUDA = {
+    ".pkl": (b"X\x03\0\0\0cpu", b"X\x06\0\0\0cuda:0"),
+    ".json": (b'{"type": "cpu", "index": null}', b'{"type": "cuda", "index": 0}'),
+    ".py": (b'torch.device("cpu")', b'torch.device("cuda:0")'),
+}
+
+
+def as_if_saved_on_cuda(path):
+    """Rewrite every device in one of PyTorch's archives, and in those inside it."""
+    path.write_bytes(changed := _on_cuda(path.read_bytes()))
+    assert b"cuda" in changed
+
+
+def _on_cuda(data):
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(out := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            if content.startswith(b"PK"):
+                content = _on_cuda(content)
+            for suffix, (cpu, cuda) in _CPU_TO_CUDA.items():
+                content = content.replace(cpu, cuda) if name.endswith(suffix) else content
+            new.writestr(name, content)
+    return out.getvalue()

@@ -75,6 +75,12 @@ class ModelSection(Strict):
     history: int | Literal["all"] = 0
     stochastic: bool = False
     """Whether each call draws another member of an ensemble."""
+    state_dict: str | None = None
+    """In a PyTorch checkpoint, the key of the weights to use. Nested keys are joined by dots."""
+    prefix: str | None = None
+    """In a PyTorch state dict, what the names of the network's weights start with."""
+    backend: Literal["tensorflow", "torch", "jax"] | None = None
+    """What Keras runs on."""
 
     @field_validator("framework")
     @classmethod
@@ -98,6 +104,12 @@ class ModelSection(Strict):
     def _weights(cls, given: str | None) -> str | None:
         return None if given is None else _inside(given)
 
+    @field_validator("backend", mode="before")
+    @classmethod
+    def _backend(cls, given: Any) -> Any:
+        name = str(given).strip().lower()
+        return {"pytorch": "torch", "tf": "tensorflow"}.get(name, name) if given else given
+
     @field_validator("history", mode="before")
     @classmethod
     def _history(cls, given: Any) -> Any:
@@ -115,6 +127,12 @@ class ModelSection(Strict):
             raise ValueError(f"a {self.framework} model does not use '{unused}'. Remove it")
         if self.framework == "sklearn" and self.weights and self.entry:
             raise ValueError("a sklearn model takes 'weights' or 'entry', not both")
+        is_checkpoint = self.framework == "torch" and self.weights and self.entry
+        for key in ("state_dict", "prefix"):
+            if getattr(self, key) is not None and not is_checkpoint:
+                raise ValueError(f"'{key}' is for a torch model with 'weights' and 'entry'")
+        if self.backend and self.framework != "keras":
+            raise ValueError(f"a {self.framework} model does not use 'backend'. Remove it")
         return self
 
 

@@ -6,6 +6,7 @@ import shutil
 import site
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,6 +41,12 @@ _THREAD_COUNTS = (
 # Starting there makes a fresh process as quick as a long-running one, and stops a timing from
 # depending on what was allocated before: page faults can double it.
 _ALLOCATOR = {"MALLOC_MMAP_THRESHOLD_": str(32 * 2**20), "MALLOC_TRIM_THRESHOLD_": str(64 * 2**20)}
+_FOR_DEVICE = {
+    "cpu": {"CUDA_VISIBLE_DEVICES": "-1"},
+    # cuBLAS and cuDNN then keep to float32, whatever a framework asks of them.
+    "cuda": {"NVIDIA_TF32_OVERRIDE": "0"},
+}
+_START_CUDA = "import ctypes; ctypes.CDLL('libcuda.so.1').cuInit(0)"
 # Any Python must be able to run this, so that one that is too old can be told so.
 _PROBE = """
 import sys
@@ -122,6 +129,18 @@ def _own_search_path() -> dict[str, str]:
     return variables
 
 
+def create_gpu_devices() -> None:
+    """Start CUDA once outside the sandbox, if its device files are missing.
+
+    The driver makes /dev/nvidia-uvm on first use, with a setuid helper that a confined process
+    cannot run. Without a driver this does nothing, and the adapter reports the missing GPU.
+    """
+    if sys.platform == "linux" and not os.path.exists("/dev/nvidia-uvm"):
+        with suppress(OSError, subprocess.TimeoutExpired):
+            command = [sys.executable, "-I", "-S", "-c", _START_CUDA]
+            subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=120)
+
+
 def available_cores() -> int:
     """How many cores this process may use."""
     if hasattr(os, "sched_getaffinity"):
@@ -137,7 +156,7 @@ def model_variables(interpreter: Interpreter, device: str, threads: int) -> dict
         **interpreter.variables,
         **_ALLOCATOR,
         **dict.fromkeys(_THREAD_COUNTS, str(threads)),
-        **({"CUDA_VISIBLE_DEVICES": "-1"} if device == "cpu" else {}),
+        **_FOR_DEVICE[device],
         "PATH": os.pathsep.join(programs),
         "USER": "model",
         "LANG": "C.UTF-8",

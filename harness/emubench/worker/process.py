@@ -2,9 +2,8 @@
 
 import math
 import secrets
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +13,14 @@ import numpy as np
 from pydantic import BaseModel
 
 from emubench.arrays import Array, Arrays, Shapes
+from emubench.core.extras import install_advice
 from emubench.core.storage import home
 from emubench.errors import EmubenchError, SubmissionError, UsageError
 from emubench.submission.manifest import adapter_file
 from emubench.submission.package import Submission
 
 from . import replies
-from .environment import available_cores, find_interpreter, model_variables
+from .environment import available_cores, create_gpu_devices, find_interpreter, model_variables
 from .options import RunOptions
 from .runtime.channel import encode
 from .sandbox.policy import make_policy, python_paths
@@ -30,6 +30,7 @@ from .supervisor_client import Supervisor, describe_ending
 _Reply = TypeVar("_Reply", bound=BaseModel)
 
 _RUNTIME = Path(__file__).resolve().parent / "runtime"
+_EXTRAS = ("torch", "keras", "onnx")
 _SPARE_OUTPUT_VALUES = 2**26
 # Handing the outputs over is free up to this generous allowance, and timed beyond it, so that
 # a model gains little by announcing that it has finished before it has.
@@ -77,8 +78,6 @@ class ModelProcess:
         self.accelerator = ""
         self.precision = ""
         self.warnings: list[str] = []
-        self.while_loading: Callable[[], None] | None = None
-        """Work for a spare core, done in a thread while the model loads. Entering waits for it."""
 
     @property
     def isolation(self) -> str:
@@ -118,9 +117,14 @@ class ModelProcess:
         """
         if self._failure is not None:
             raise self._failure
+        if seed is not None:
+            # Before the inputs are there, so that no work on them can be done off the clock.
+            with self._exchange("while predicting"):
+                self._channel.send({"seed": seed})
+                self._receive(replies.Seeded)
         layout, descriptors = self._shared.write(inputs)
         call = secrets.randbits(48)  # so that no answer can be sent ahead of its question
-        request = encode({"call": call, "inputs": layout, "seed": seed})
+        request = encode({"call": call, "inputs": layout})
         with self._exchange("while predicting"):
             started = time.perf_counter()
             self._channel.send_encoded(request, descriptors)
@@ -144,6 +148,8 @@ class ModelProcess:
     def _start(self) -> None:
         options, spec = self._options, self._spec()
         python = find_interpreter(options.python)
+        if options.device == "cuda":
+            create_gpu_devices()
         needed = [python.executable, str(_RUNTIME), spec["root"], spec["adapter_file"] or ""]
         needed += python_paths(python.prefixes, python.import_paths)
         self._channel = self._supervisor.start(
@@ -171,29 +177,19 @@ class ModelProcess:
                     f"{python.executable} cannot run a model: {last_line}\nIt needs NumPy. If it "
                     "keeps libraries outside its own folders, list those in EMUBENCH_READABLE."
                 ) from None
-        with self._meanwhile(), self._exchange("while loading"):
+        with self._exchange("while loading"):
             started = time.perf_counter()
             loaded = self._receive(replies.Loaded)
             self.load_seconds = time.perf_counter() - started
         self.parameters, self.versions = loaded.parameters, loaded.versions
-        self.accelerator = loaded.accelerator
+        self.accelerator, self.precision = loaded.accelerator, loaded.precision
         self.warnings += loaded.warnings
-
-    @contextmanager
-    def _meanwhile(self) -> Iterator[None]:
-        work = self.while_loading if available_cores() > 1 else None
-        thread = threading.Thread(target=work, daemon=True)
-        thread.start()
-        try:
-            yield
-        except Exception:  # but Ctrl-C does not wait
-            thread.join()
-            raise
-        thread.join()
 
     def _spec(self) -> dict[str, Any]:
         manifest = self._submission.manifest
-        adapter = adapter_file(manifest.model.framework)
+        framework = manifest.model.framework
+        adapter = adapter_file(framework)
+        has_extra = framework in _EXTRAS and self._options.python is None
         return {
             **manifest.model.model_dump(mode="json"),
             "root": str(self._submission.root.resolve()),
@@ -202,6 +198,7 @@ class ModelProcess:
             "ensemble_size": self._ensemble_size,
             "device": self._options.device,
             "threads": self.threads,
+            "install_advice": install_advice(framework) if has_extra else "",
             "inputs": {name: list(map(int, shape)) for name, shape in self._inputs.items()},
             "targets": {name: list(map(int, shape)) for name, shape in self._targets.items()},
             "adapter_file": adapter and str(Path(adapter).resolve()),

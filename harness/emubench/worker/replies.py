@@ -35,7 +35,14 @@ class Loaded(BaseModel):
     parameters: _Count | None
     versions: Annotated[dict[_Name, _Name], Field(max_length=500)]
     accelerator: _Name
+    precision: _Name
     warnings: Annotated[list[_Text], Field(max_length=500)]
+
+
+class Seeded(BaseModel):
+    """The random generators are ready for the next call."""
+
+    kind: Literal["seeded"]
 
 
 class Predicted(BaseModel):

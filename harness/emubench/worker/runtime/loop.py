@@ -7,6 +7,7 @@ import mmap
 import os
 import platform
 import socket
+import sys
 import traceback
 import weakref
 from typing import Any
@@ -43,9 +44,31 @@ def _load(channel: Channel, spec: dict[str, Any]) -> Any:
 
     for key in ("inputs", "targets"):
         spec[key] = {name: tuple(shape) for name, shape in spec[key].items()}
-    model = load_model(spec)
+    try:
+        model = load_model(spec)
+    except Exception as error:
+        if not _is_fault_of_libraries(error, spec["root"]):
+            raise
+        raise EnvironmentFault(
+            f"emubench cannot work with the libraries of {sys.executable}, which is no fault of "
+            f"the model:\n{describe_exception(error)}\nRepair that environment, or pass --python "
+            "with another."
+        ) from None
     channel.send({"kind": "loaded", **_facts(model)})
     return model
+
+
+def _is_fault_of_libraries(error: Exception, root: str) -> bool:
+    """Whether a library fails on import or lacks a name, outside the package's code."""
+    frames = traceback.extract_tb(error.__traceback__)
+    if any(frame.filename.startswith(os.path.join(root, "")) for frame in frames):
+        return False
+    if isinstance(error, SyntaxError):  # It names the package's file, but has no frame in it.
+        return False
+    lacks_name = isinstance(error, AttributeError) and str(error).startswith("module '")
+    in_our_call = frames[-1].filename.startswith(_OUR_FOLDER)
+    importing = any(frame.name == "<module>" for frame in frames)
+    return importing or (in_our_call and (lacks_name or isinstance(error, ImportError)))
 
 
 def _facts(model: Any) -> dict[str, Any]:
@@ -54,6 +77,7 @@ def _facts(model: Any) -> dict[str, Any]:
         "parameters": None if model.parameters is None else int(model.parameters),
         "versions": {str(name): str(version) for name, version in versions.items()},
         "accelerator": str(model.accelerator),
+        "precision": str(model.precision),
         "warnings": [str(warning) for warning in model.warnings],
     }
 
@@ -62,6 +86,10 @@ def _serve(channel: Channel, model: Any, targets: list[str]) -> None:
     while True:
         descriptors: list[int] = []
         request = channel.receive(descriptors)
+        if "seed" in request:
+            model.seed(request["seed"])
+            channel.send({"kind": "seeded"})
+            continue
         for descriptor in descriptors:
             memory = mmap.mmap(descriptor, 0)
             os.close(descriptor)
@@ -71,8 +99,6 @@ def _serve(channel: Channel, model: Any, targets: list[str]) -> None:
         }
         views = [weakref.ref(array) for array in inputs.values()]
         answer = encode({"kind": "predicted", "call": request["call"]})
-        if request["seed"] is not None:
-            model.seed(request["seed"])
         outputs = named_arrays(model.predict(inputs), targets)
         channel.send_encoded(answer)
         _send_arrays(channel, outputs)
@@ -95,10 +121,11 @@ def _describe(error: BaseException, root: str) -> dict[str, Any]:
         text = str(error)
         cause = "environment" if isinstance(error, EnvironmentFault) else "package"
     elif isinstance(error, SystemExit):
-        text = f"The model called exit({error.code!r}) instead of returning.\n{_traceback(error)}"
+        text = f"The model called exit({error.code!r}) instead of returning.\n"
+        text += describe_exception(error)
         cause = "package"
     else:
-        text = _traceback(error)
+        text = describe_exception(error)
         cause = "memory" if isinstance(error, MemoryError) else "exception"
     # The package's folder is a temporary copy, whose name would mean nothing to its author.
     text = text.replace(os.path.join(root, ""), "")
@@ -108,7 +135,7 @@ def _describe(error: BaseException, root: str) -> dict[str, Any]:
     return {"kind": "fault", "cause": cause, "text": text}
 
 
-def _traceback(error: BaseException) -> str:
+def describe_exception(error: BaseException, without: str = _OUR_FOLDER) -> str:
     """The error as Python would print it, without our frames and the import system's."""
     whole = traceback.TracebackException.from_exception(error)
     pending = [whole]
@@ -117,7 +144,7 @@ def _traceback(error: BaseException) -> str:
         part.stack[:] = [
             frame
             for frame in part.stack
-            if not frame.filename.startswith((_OUR_FOLDER, "<frozen importlib"))
+            if not frame.filename.startswith((_OUR_FOLDER, without, "<frozen importlib"))
             and not frame.filename.endswith(os.path.join("importlib", "__init__.py"))
         ]
         linked = [part.__cause__, part.__context__, *(getattr(part, "exceptions", None) or ())]

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from emubench.submission.manifest import adapter_file
 from emubench.worker.runtime.adapters import load_model
+from emubench.worker.runtime.adapters._seeding import generators_restored
 from package_files import write_files
 
 
@@ -17,7 +18,12 @@ def package(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(sys, "meta_path", list(sys.meta_path))
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    with mock.patch.dict(os.environ), threadpool_limits(None), joblib.parallel_config():
+    with (
+        mock.patch.dict(os.environ),
+        threadpool_limits(None),
+        joblib.parallel_config(),
+        generators_restored([]),
+    ):
         yield tmp_path
     for name, module in list(sys.modules.items()):
         if name.startswith("_submission") or str(tmp_path) in str(vars(module).get("__file__")):

@@ -2,15 +2,20 @@ import json
 import runpy
 import sys
 import zipfile
+from dataclasses import replace
 
 import h5py
 import keras
 import pytest
 import tensorflow as tf
 
+import emubench
+from emubench.submission.package import open_submission
+from emubench.worker.process import ModelProcess
+from emubench.worker.runtime.adapters import Spec, _keras_backend
 from emubench.worker.runtime.errors import EnvironmentFault, PackageFault
 from linear_case import BIAS, WEIGHT, assert_predicts
-from package_files import write_files
+from package_files import write_files, write_package
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -102,6 +107,71 @@ def test_a_saved_model_with_only_a_signature(package, load):
     model = load("keras", weights="m")
     assert_predicts(model)
     assert model.parameters == 6
+
+
+def test_a_saved_model_of_keras_2_with_its_optimiser(package, load):
+    # TensorFlow still carries the optimisers of Keras 2, whose slots Keras 3 cannot restore.
+    from tensorflow.core.protobuf.saved_model_pb2 import SavedModel
+    from tensorflow.python.keras.optimizer_v2.adam import Adam
+
+    module = tf.Module()
+    module.kernel, module.bias = tf.Variable(WEIGHT.T), tf.Variable(BIAS)
+    module.optimizer = Adam()
+    module.optimizer.add_slot(module.kernel, "m")
+    function = tf.function(lambda x: x @ module.kernel + module.bias)
+    signature = function.get_concrete_function(tf.TensorSpec([None, 2]))
+    tf.saved_model.save(module, package / "m", signature)
+    saved = SavedModel.FromString((package / "m/saved_model.pb").read_bytes())
+    for node in saved.meta_graphs[0].object_graph_def.nodes:
+        if node.slot_variables:
+            node.user_object.identifier = "optimizer"  # as Keras 2.7 calls it
+    (package / "m/saved_model.pb").write_bytes(saved.SerializeToString())
+    with pytest.raises(AttributeError, match="add_slot"):
+        tf.saved_model.load(str(package / "m"))
+    model = load("keras", weights="m")
+    assert_predicts(model)
+    assert model.parameters == 6
+
+
+@pytest.mark.parametrize(
+    ("files", "backend"),
+    [
+        ({}, "tensorflow"),
+        ({"a.py": "import os\nos.environ['KERAS_BACKEND'] = 'torch'"}, "torch"),
+        ({"a.py": 'os.environ.setdefault("KERAS_BACKEND", "torch")'}, "torch"),
+        ({"a.py": "# os.environ['KERAS_BACKEND'] = 'torch'"}, "tensorflow"),
+        ({"a.py": "import keras\nfrom torch import nn"}, "torch"),
+        ({"a.py": "import keras\nimport torch", "b.py": "import tensorflow as tf"}, "tensorflow"),
+        ({"a.py": "import keras", "b.py": "import torch"}, "tensorflow"),
+    ],
+)
+def test_the_packages_code_tells_its_backend(package, files, backend):
+    spec = Spec(write_files(package, files), "keras", {}, {})
+    assert _keras_backend.choose(spec) == backend
+    assert _keras_backend.choose(replace(spec, backend="jax")) == "jax"
+
+
+def test_a_model_written_for_the_torch_backend(tmp_path):
+    code = """
+        import keras
+        import torch
+
+        def build(package_dir):
+            given = keras.Input((5,))
+            summed = keras.layers.Lambda(lambda x: torch.sum(x, dim=1), output_shape=())
+            return keras.Model(given, summed(keras.layers.Dense(2)(given)))
+    """
+    folder = write_package(tmp_path, {"model.py": code}, framework="keras", entry="model:build")
+    task = emubench.load_task("aerosol-optics-lw")
+    batch = task.reader.example(3)
+    shapes = {"inputs": dict.fromkeys(batch, ()), "targets": {"q_abs": ()}}
+    options = emubench.RunOptions(threads=1)
+    with (
+        open_submission(folder, options.limits) as opened,
+        ModelProcess(opened, options, **shapes) as model,
+    ):
+        assert model.predict(batch, seed=1).arrays["q_abs"].shape == (3,)
+    assert model.parameters == 12
 
 
 def test_weights_alone_need_an_entry(package, load):

@@ -118,9 +118,9 @@ def numpy_only(tmp_path_factory):
 
 
 @pytest.mark.parametrize("framework", ["torch", "keras", "onnx"])
-def test_a_missing_framework_names_its_extra(tmp_path, numpy_only, framework):
+def test_a_missing_framework_says_what_to_install(tmp_path, numpy_only, framework):
     folder = write_package(tmp_path, {"w": "x"}, framework=framework, weights="w")
-    with pytest.raises(emubench.UsageError, match=rf"pip install 'emubench\[{framework}\]'"):
+    with pytest.raises(emubench.UsageError, match=rf"Run `pip install {framework}.* there"):
         emubench.check(folder, options=numpy_only)
 
 

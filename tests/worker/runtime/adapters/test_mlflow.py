@@ -10,7 +10,7 @@ from mlflow.models import infer_signature
 
 from emubench.worker.runtime.errors import PackageFault
 from linear_case import BIAS, WEIGHT, assert_predicts, inputs
-from package_files import write_files
+from package_files import as_if_saved_on_cuda, write_files
 
 CODE = """
     import mlflow
@@ -50,6 +50,7 @@ def test_the_pytorch_flavour(package, load, form):
         serialization_format=form,
         pip_requirements=[],
     )
+    as_if_saved_on_cuda(next((package / "m/data").glob("model.*")))
     model = load("mlflow", weights="m")
     assert_predicts(model)
     assert model.parameters == 6

@@ -1,16 +1,17 @@
 import sys
 import types
 import warnings
-import zipfile
+from functools import partial
 
 import pytest
 import safetensors.torch
 import torch
 from torch import nn
 
+from emubench.worker.runtime.adapters import _gpu
 from emubench.worker.runtime.errors import EnvironmentFault, PackageFault
 from linear_case import BIAS, WEIGHT, assert_predicts, inputs
-from package_files import write_files
+from package_files import as_if_saved_on_cuda, write_files
 
 BUILD = """
     from torch import nn
@@ -32,19 +33,12 @@ def network():
 
 @pytest.fixture
 def load_state(load):
-    return lambda: load("torch", {"model.py": BUILD}, entry="model:build", weights="w")
+    return partial(load, "torch", {"model.py": BUILD}, entry="model:build", weights="w")
 
 
 def save_on_cuda(value, path):
     torch.save(value, path)
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()}
-    (pickled,) = (name for name in members if name.endswith("data.pkl"))
-    members[pickled] = members[pickled].replace(b"X\x03\0\0\0cpu", b"X\x06\0\0\0cuda:0")
-    assert b"cuda:0" in members[pickled]
-    with zipfile.ZipFile(path, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
+    as_if_saved_on_cuda(path)
 
 
 def save_lightning(weights, path):
@@ -82,6 +76,81 @@ def test_weights_in_every_form(package, load_state, save, prefix):
     assert (model.parameters, model.versions["torch"]) == (6, torch.__version__)
 
 
+def zeros(prefix=""):
+    return {name: 0 * values for name, values in state(prefix).items()}
+
+
+LIGHTNING = {"pytorch-lightning_version": "2.5.0"}
+
+
+@pytest.mark.parametrize(
+    ("stored", "choice"),
+    [
+        ({"model": zeros(), "ema": state()}, {"state_dict": "ema"}),
+        ({"model": zeros(), "hooks": [{"avg": state()}]}, {"state_dict": "hooks.0.avg"}),
+        (LIGHTNING | {"state_dict": zeros("net.") | state("ema.net.")}, {"prefix": "ema.net"}),
+        (zeros() | state("ema.module."), {"prefix": "ema.module."}),
+        (state() | zeros("ema."), {"prefix": ""}),
+    ],
+)
+def test_the_manifest_chooses_between_weights_that_fit(package, load_state, stored, choice):
+    torch.save(stored, package / "w")
+    with pytest.raises(PackageFault, match=f"Choose one under .model.: .*`{next(iter(choice))} = "):
+        load_state()
+    assert_predicts(model := load_state(**choice))
+    assert model.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("stored", "warning", "confirmation"),
+    [
+        (
+            LIGHTNING | {"state_dict": state("net."), "ema_state_dict": zeros()},
+            '`state_dict = "ema_state_dict"`',
+            {"state_dict": "state_dict"},
+        ),
+        (
+            {"model": state(), "ema": {"decay": 0.9, "shadow_params": list(zeros().values())}},
+            "averaged weights too, under 'ema.shadow_params'",
+            {"state_dict": "model"},
+        ),
+        (
+            LIGHTNING | {"state_dict": state("model.") | {"mean": torch.ones(2)}},
+            "also holds mean",
+            {"prefix": "model."},
+        ),
+    ],
+)
+def test_what_a_checkpoint_has_besides_is_named(package, load_state, stored, warning, confirmation):
+    torch.save(stored, package / "w")
+    assert_predicts(model := load_state())
+    assert len(model.warnings) == 1 and warning in model.warnings[0]
+    assert load_state(**confirmation).warnings == []
+
+
+def test_the_one_state_dict_that_fits_needs_no_choice(package, load_state):
+    averaged = torch.optim.swa_utils.AveragedModel(network())
+    optimiser = torch.optim.Adam(averaged.parameters())
+    averaged(torch.ones(1, 2)).sum().backward()
+    optimiser.param_groups[0]["lr"] = 0
+    optimiser.step()
+    critic = nn.Sequential(nn.Linear(2, 1))
+    parts = {"generator": averaged, "critic": critic, "optimizer": optimiser}
+    torch.save({name: part.state_dict() for name, part in parts.items()}, package / "w")
+    assert_predicts(model := load_state())
+    assert model.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [({"state_dict": "ema"}, "no state dict 'ema'. It has: net"), ({"prefix": "a"}, "Try `state")],
+)
+def test_a_choice_that_the_checkpoint_lacks(package, load_state, choice, message):
+    torch.save({"net": state()}, package / "w")
+    with pytest.raises(PackageFault, match=message):
+        load_state(**choice)
+
+
 def export(module, path):
     shapes = ({0: torch.export.Dim("batch")},)
     with path.open("wb") as file:
@@ -102,6 +171,42 @@ def test_a_whole_model_needs_no_entry(package, load, save):
     assert model.parameters == 6
 
 
+class MakesTensors(nn.Sequential):
+    def forward(self, x):
+        return super().forward(x) + torch.zeros(x.shape[0], 2, device=x.device)
+
+
+def trace(module, path, finish=lambda traced: traced):
+    with warnings.catch_warnings(action="ignore"):
+        torch.jit.save(finish(torch.jit.trace(module, torch.ones(4, 2))), path)
+
+
+@pytest.mark.parametrize(
+    ("save", "parameters"),
+    [(export, 6), (trace, 6), (partial(trace, finish=torch.jit.freeze), None)],
+)
+def test_a_graph_from_a_gpu_runs_on_the_cpu(package, load, save, parameters):
+    save(MakesTensors(*network()).eval(), package / "w")
+    as_if_saved_on_cuda(package / "w")
+    assert_predicts(model := load("torch", weights="w"))
+    assert model.parameters == parameters
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_quantised_weights_are_not_counted_in_part(package, load):
+    both = nn.Sequential(nn.Linear(2, 2), nn.LayerNorm(2))
+    script(torch.ao.quantization.quantize_dynamic(both, {nn.Linear}), package / "w")
+    assert load("torch", weights="w").parameters is None
+
+
+def test_tf32_is_switched_off_and_can_be_restored():
+    before = torch.backends.cudnn.conv.fp32_precision
+    with _gpu.precision_restored():
+        assert _gpu.use_full_precision() == "float32"
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cudnn.conv.fp32_precision == before == "tf32"
+
+
 def test_a_program_exported_in_training_mode_is_refused(package, load):
     export(network(), package / "w")
     with pytest.raises(PackageFault, match="exported in training mode"):
@@ -114,7 +219,7 @@ def test_a_program_exported_in_training_mode_is_refused(package, load):
         ({"0.weight": torch.ones(2, 2)}, 'Missing key.*"0.bias"'),
         (state() | {"1.weight": torch.ones(1)}, 'Unexpected key.*"1.weight"'),
         (state("module.") | {"module.scale": torch.ones(1)}, 'Unexpected key.*"scale"'),
-        (state("a.") | state("b."), "Missing key"),
+        (state("a.") | state("b."), '`prefix = "a."` or `prefix = "b."`'),
         (state() | {"0.bias": torch.ones(3)}, "size mismatch for 0.bias"),
         ({"model": state(), "ema": state()}, r"several state dicts \(model, ema\)"),
         ([1, 2], "no state dict"),

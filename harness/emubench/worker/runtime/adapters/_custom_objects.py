@@ -12,10 +12,8 @@ from . import _package_code
 from ._network import Spec
 
 
-def custom_objects(spec: Spec, config: Any) -> dict[str, Any]:
+def custom_objects(spec: Spec, config: Any, keras: Any) -> dict[str, Any]:
     """Import the modules that define what `config` names, and no others: scripts may train."""
-    import keras
-
     references = set(_references(config))
     defined = _definitions(spec) if references else {}
     named = {ref.partition(":")[0] for ref in (spec.preprocess, spec.postprocess) if ref}

@@ -30,6 +30,7 @@ def preprocess(spec: Spec, network: Network) -> Callable[[Mapping[str, Any]], An
 def postprocess(spec: Spec, network: Network) -> Callable[[Any, Any], Any]:
     """Take the outputs by name, or else as columns in task order."""
     targets, names = spec.targets, network.output_names
+    member_axes = [()] if spec.ensemble_size is None else [(), (spec.ensemble_size,)]
 
     def name_outputs(outputs: Any, inputs: Any) -> Any:
         # Plain Python has no convention but names; the runtime says so if they are missing.
@@ -44,14 +45,18 @@ def postprocess(spec: Spec, network: Network) -> Callable[[Any, Any], Any]:
             return {name: arrays[index] for index, name in enumerate(names)}
         if len(arrays) == 1 and np.ndim(arrays[0]):
             array = np.asarray(arrays[0])
-            if list(targets.values()) == [array.shape[1:]]:
-                return dict.fromkeys(targets, array)
-            if not any(targets.values()) and array.shape[1:] == (len(targets),):
-                return {name: array[:, index] for index, name in enumerate(targets)}
+            for members in member_axes:
+                if [(*members, *shape) for shape in targets.values()] == [array.shape[1:]]:
+                    return dict.fromkeys(targets, array)
+                if not any(targets.values()) and array.shape[1:] == (*members, len(targets)):
+                    return {name: array[..., index] for index, name in enumerate(targets)}
         shapes = map_arrays(lambda array: list(np.shape(array)), outputs)
+        wanted = _listed(targets)
+        if spec.ensemble_size is not None:
+            wanted += f", or each with {spec.ensemble_size} members after the batch axis"
         raise PackageFault(
             f"The model returned unnamed output of shape {shapes}, but the task wants "
-            f"{_listed(targets)}. Return a dict of these, or add `postprocess` to [model]."
+            f"{wanted}. Return a dict of these, or add `postprocess` to [model]."
         )
 
     return name_outputs

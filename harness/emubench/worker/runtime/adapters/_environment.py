@@ -1,8 +1,7 @@
-"""What the model's Python has installed, and whether there is a GPU."""
+"""What the model's Python has installed."""
 
 from __future__ import annotations
 
-import ctypes
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -11,7 +10,7 @@ from importlib import import_module, metadata
 from importlib.util import find_spec
 
 from ..errors import EnvironmentFault, PackageFault
-from ._network import OTHER_PYTHON
+from ._network import OTHER_PYTHON, Spec
 
 _RECORDED = (
     *("numpy", "torch", "keras", "tensorflow", "sklearn", "skops", "onnxruntime", "mlflow"),
@@ -19,13 +18,14 @@ _RECORDED = (
 )
 
 
-def check_framework(framework: str, libraries: Iterable[str], install: str | None) -> None:
+def check_framework(spec: Spec, libraries: Iterable[str], install: str | None = None) -> None:
     """Name what to install if one of an adapter's libraries is missing."""
     for library in libraries:
         if find_spec(library) is None:
+            advice = spec.install_advice or f"Run `pip install {install or library}` there."
             raise EnvironmentFault(
-                f"This {framework} model needs {library}, which {sys.executable} does not have. "
-                f"Run `pip install '{install or library}'`, or {OTHER_PYTHON}."
+                f"This {spec.framework} model needs {library}, which {sys.executable} does not "
+                f"have. {advice} Or {OTHER_PYTHON}."
             )
 
 
@@ -59,25 +59,6 @@ def versions(requirements: Iterable[str]) -> dict[str, str]:
     return found
 
 
-def no_gpu(reason: str) -> EnvironmentFault:
-    """The one wording for a GPU that was asked for and is not there."""
-    return EnvironmentFault(f"--device cuda, but there is no GPU: {reason}. Use --device cpu.")
-
-
-def gpu_name() -> str:
-    """The first CUDA device's name, asked of the driver itself."""
-    with suppress(OSError):
-        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-        device, name = ctypes.c_int(), ctypes.create_string_buffer(256)
-        if not (
-            driver.cuInit(0)
-            or driver.cuDeviceGet(ctypes.byref(device), 0)
-            or driver.cuDeviceGetName(name, len(name), device)
-        ):
-            return name.value.decode()
-    raise no_gpu("no CUDA driver reports one")
-
-
 def _is_met(line: str, installed: str | None) -> bool | None:
     for package in ("packaging", "pip._vendor.packaging"):
         with suppress(ImportError):
@@ -91,19 +72,28 @@ def _is_met(line: str, installed: str | None) -> bool | None:
 def _meets_plain_bounds(line: str, installed: str) -> bool | None:
     """Compare release numbers, in an environment without `packaging`. None for anything finer."""
     release = re.fullmatch(r"(\d+(?:\.\d+)*)(\+.*)?", installed)
-    for clause in filter(None, re.sub(r"^[\w.-]+(\[.*\])?", "", "".join(line.split())).split(",")):
+    name_and_extras = r"^[\w.-]+(\[.*\])?"
+    clauses = re.sub(name_and_extras, "", "".join(line.split())).split(",")
+    for clause in filter(None, clauses):
         bound = re.fullmatch(r"([<>]=?|[=!~]=)(\d+(?:\.\d+)*)(\.\*)?", clause)
         if not (bound and release):
             return None
-        have, want = ([*map(int, text.split(".")), *[0] * 9][:9] for text in (release[1], bound[2]))
-        length = bound[2].count(".") + 1
-        equal = have[:length] == want[:length] if bound[3] else have == want
+        operator, version, wildcard = bound.groups()
+        have, want = _padded(release[1]), _padded(version)
+        length = version.count(".") + 1
+        equal = have[:length] == want[:length] if wildcard else have == want
         compatible = have >= want and have[: length - 1] == want[: length - 1]
         outcomes = {"==": equal, "!=": not equal, "~=": compatible, "<": have < want}
         outcomes.update({"<=": have <= want, ">": have > want, ">=": have >= want})
-        if not outcomes[bound[1]]:
+        if not outcomes[operator]:
             return False
     return True
+
+
+def _padded(version: str) -> list[int]:
+    """Release numbers at one length, so that 2.1 equals 2.1.0."""
+    numbers = [int(part) for part in version.split(".")]
+    return numbers + [0] * (9 - len(numbers))
 
 
 def _distribution(requirement: str) -> str:

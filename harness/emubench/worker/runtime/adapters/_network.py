@@ -29,10 +29,17 @@ class Spec:
     weights: str | None = None
     preprocess: str | None = None
     postprocess: str | None = None
+    state_dict: str | None = None
+    prefix: str | None = None
+    backend: str | None = None
+    stochastic: bool = False
+    ensemble_size: int | None = None
     requirements: Sequence[str] = ()
     seed: int = 0
     device: str = "cpu"
     threads: int = os.cpu_count() or 1
+    install_advice: str = ""
+    """How to install the framework, if the model runs in emubench's own environment."""
     warnings: list[str] = field(default_factory=list)
     """An adapter appends what the result should say."""
 
@@ -49,6 +56,11 @@ class Spec:
         """The file or folder that `weights` names."""
         return self.root / (self.weights or "")
 
+    @property
+    def may_be_random(self) -> bool:
+        """Whether the model says that it is random, or the task asks for an ensemble."""
+        return self.stochastic or self.ensemble_size is not None
+
     def call_entry(self) -> Any:
         """What the package's `entry` returns."""
         return _package_code.function(self.root, str(self.entry))(self.root)
@@ -64,6 +76,12 @@ class Network:
     """The GPU's name. Without one, `--device cuda` is refused."""
     input_names: Sequence[str] = ()
     output_names: Sequence[str] = ()
+    model: Any = None
+    """What is searched for random generators. By default, whatever `run` refers to."""
+    seed: Callable[[int], None] | None = None
+    """Seeds what only the adapter can reach. It is called before each `run`, and is not timed."""
+    switch_dropout_on: Callable[[], None] | None = None
+    """For a stochastic model in which nothing else turns out to be random."""
 
 
 def map_arrays(function: Callable[[Any], Any], value: Any) -> Any:
@@ -101,6 +119,17 @@ def by_input_name(features: Any, names: Sequence[str], *, ordered: bool = True) 
             return {name: as_array(arrays[index]) for index, name in enumerate(names)}
         given = f"{len(arrays)} array(s)"
     raise PackageFault(f"The network takes {', '.join(names)}, but preprocess returned {given}.")
+
+
+@contextmanager
+def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Set an attribute for the length of a block."""
+    original = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, original)
 
 
 def head(path: Path) -> bytes:

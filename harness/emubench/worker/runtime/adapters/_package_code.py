@@ -17,7 +17,7 @@ from ..errors import PackageFault
 
 _FRAMEWORKS = (
     *("numpy", "scipy", "pandas", "torch", "safetensors", "keras", "tensorflow", "h5py"),
-    *("sklearn", "skops", "joblib", "onnx", "onnxruntime", "mlflow"),
+    *("sklearn", "skops", "joblib", "onnx", "onnxruntime", "mlflow", "jax"),
 )
 _ALIAS = "_submission"
 

@@ -1,82 +1,109 @@
-"""Keras on TensorFlow: a .keras or .h5 file, a SavedModel folder, or an `entry` with weights."""
+"""Keras 2 or 3: a .keras or .h5 file, a SavedModel folder, or an `entry` with weights."""
 
 from __future__ import annotations
 
 import inspect
 import json
 import os
+import sys
 import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
+
 from ..errors import PackageFault
-from . import Network, Spec
+from . import Network, Spec, _keras_backend, _saved_model, _tensorflow
 from ._custom_objects import custom_objects
-from ._environment import no_gpu
+from ._environment import check_framework
+from ._gpu import gpu_name, no_gpu
 from ._network import as_array, by_input_name, head, map_arrays, reading_weights
 
-LIBRARIES = ("tensorflow", "keras")
-INSTALL = "emubench[keras]"
+LIBRARIES = ("keras",)
+INSTALL = "keras tensorflow"
 
 _HDF5 = b"\x89HDF"
 
 
 def load(spec: Spec) -> Network:
     """Load the model. Its outputs are copied to the host, which waits for the device."""
-    os.environ["KERAS_BACKEND"] = "tensorflow"
-    os.environ["TF_NUM_INTRAOP_THREADS"] = str(spec.threads)
-    # One operation at a time, or a branched network would use more threads than are recorded.
-    os.environ["TF_NUM_INTEROP_THREADS"] = "1"
-    import tensorflow as tf
-
-    accelerator = ""
-    if spec.device == "cuda":
-        gpus = tf.config.list_physical_devices("GPU")
-        if not gpus:
-            raise no_gpu(f"TensorFlow {tf.__version__} finds none")
-        tf.config.set_visible_devices(gpus[0], "GPU")
-        accelerator = tf.config.experimental.get_device_details(gpus[0]).get("device_name", "GPU")
+    is_saved_model = not spec.entry and (spec.weights_path / "saved_model.pb").is_file()
+    backend = "tensorflow" if is_saved_model else _keras_backend.choose(spec)
+    check_framework(spec, [backend])
+    os.environ["KERAS_BACKEND"] = backend
+    accelerator = _start(backend, spec)
+    keras = _keras()
+    if hasattr(keras.utils, "set_random_seed"):
+        keras.utils.set_random_seed(spec.seed)
+    if is_saved_model:
+        network = _saved_model.load(spec)
     else:
-        tf.config.set_visible_devices([], "GPU")
-
-    import keras
-
-    keras.utils.set_random_seed(spec.seed)
-    if not spec.entry and (spec.weights_path / "saved_model.pb").is_file():
-        network = _saved_model(spec)
-    else:
-        network = _keras_network(_built(spec) if spec.entry else _read(spec), spec)
+        network = adapt(_built(spec) if spec.entry else _read(spec), spec)
     network.accelerator = accelerator
     return network
 
 
 def count_parameters(model: Any) -> int | None:
     """What `summary()` calls total params, without the optimiser's."""
-    return int(model.count_params()) if model.built else None
+    return (int(model.count_params()) or None) if model.built else None
+
+
+def backend_of(model: Any) -> str:
+    """The backend on which a model in memory runs."""
+    is_keras_3 = hasattr(model, "stateless_call")
+    return sys.modules["keras"].backend.backend() if is_keras_3 else "tensorflow"
+
+
+def _start(backend: str, spec: Spec) -> str:
+    """Set the backend's threads and device. Returns the GPU's name."""
+    on_gpu = spec.device == "cuda"
+    if backend == "tensorflow":
+        return _tensorflow.start(spec)
+    library = import_module(backend)
+    if backend == "torch":
+        library.set_num_threads(spec.threads)
+        has_gpu = library.cuda.is_available()
+    else:
+        has_gpu = on_gpu and library.default_backend() == "gpu"
+    if on_gpu and not has_gpu:
+        raise no_gpu(f"{backend} {library.__version__} finds none")
+    return gpu_name() if on_gpu else ""
+
+
+def _keras() -> Any:
+    """Keras as its models' code sees it. Up to 2.8, only `tf.keras` had the whole interface."""
+    import keras
+
+    legacy = os.environ.get("TF_USE_LEGACY_KERAS", "").lower() in ("1", "true")
+    if legacy or keras.__version__.startswith("2."):
+        return import_module("tensorflow").keras
+    return keras
+
+
+def _library() -> str:
+    return f"Keras {getattr(_keras(), '__version__', sys.modules['keras'].__version__)}"
 
 
 def _built(spec: Spec) -> Any:
-    import keras
-
     model = spec.call_entry()
     if not hasattr(model, "load_weights"):
         raise PackageFault(f"{spec.entry} returned {type(model).__name__}, not a keras.Model.")
     if spec.weights:
-        with reading_weights(spec, f"Keras {keras.__version__}"):
+        with reading_weights(spec, _library()):
             model.load_weights(str(spec.weights_path))
     return model
 
 
 def _read(spec: Spec) -> Any:
-    import keras
-
-    library = f"Keras {keras.__version__}"
+    keras, library = _keras(), _library()
     with reading_weights(spec, library):
         config, version = _description(spec)
-    options: dict[str, Any] = {"custom_objects": custom_objects(spec, config), "compile": False}
+    objects = custom_objects(spec, config, keras)
+    options: dict[str, Any] = {"custom_objects": objects, "compile": False}
     if "safe_mode" in inspect.signature(keras.models.load_model).parameters:
         # Lambda layers are the package's code, which this process is there to run.
         options["safe_mode"] = False
@@ -112,14 +139,20 @@ def _description(spec: Spec) -> tuple[Any, str | None]:
         return json.loads(file.attrs["model_config"]), version
 
 
-def _keras_network(model: Any, spec: Spec) -> Network:
+def adapt(model: Any, spec: Spec) -> Network:
+    """Run a model on the backend that it was made on."""
     structure = None
     with suppress(AttributeError, ValueError):
         structure = model.input
     keyed = isinstance(structure, Mapping)
     tensors = getattr(model, "inputs", None) or ()
     names = list(structure or ()) if keyed else [t.name.partition(":")[0] for t in tensors]
-    call = _traced(lambda given: model(given, training=False))
+    # Keras 3 lets training=False overrule a layer that the model calls with training=True.
+    training = inspect.signature(model.call).parameters.get("training")
+    required = training is not None and training.default is training.empty
+    mode = {} if spec.may_be_random and not required else {"training": False}
+    backend = backend_of(model)
+    call = _CALLERS[backend](model, mode, spec)
 
     def run(features: Any) -> Any:
         if names:
@@ -127,80 +160,74 @@ def _keras_network(model: Any, spec: Spec) -> Network:
             if not keyed:
                 arrays = tuple(features.values())
                 features = arrays[0] if len(arrays) == 1 else arrays
-        return _to_host(call(map_arrays(as_array, features)))
+        return map_arrays(_to_host, call(map_arrays(as_array, features)))
 
-    outputs = getattr(model, "output_names", None) or ()
-    return Network(run, count_parameters(model), input_names=names, output_names=outputs)
-
-
-def _traced(call: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Trace `call` once, for any batch size. `Model.predict` costs milliseconds on every call."""
-    import tensorflow as tf
-
-    graphs: dict[Any, Callable[[Any], Any]] = {}
-
-    def as_lists(given: Any) -> Any:
-        return call(list(given) if isinstance(given, tuple) else given)
-
-    def trace(features: Any) -> Callable[[Any], Any]:
-        signature = map_arrays(
-            lambda a: tf.TensorSpec((None, *a.shape[1:])[: a.ndim], a.dtype), features
-        )
-        try:
-            return tf.function(as_lists).get_concrete_function(signature)
-        except Exception:
-            # Run eagerly, a faulty model shows its own error, and a merely untraceable one works.
-            print("The Keras model cannot be traced, so it runs eagerly, which is slower.")
-            return as_lists
-
-    def run(features: Any) -> Any:
-        key = tuple((array.shape[1:], array.dtype) for array in tf.nest.flatten(features))
-        if key not in graphs:
-            graphs[key] = trace(features)
-        return graphs[key](map_arrays(tf.convert_to_tensor, features))
-
-    return run
+    return Network(
+        run,
+        count_parameters(model),
+        input_names=names,
+        output_names=getattr(model, "output_names", None) or (),
+        model=model,
+        seed=getattr(call, "seed", None),
+    )
 
 
-def _saved_model(spec: Spec) -> Network:
-    import tensorflow as tf
-
-    with reading_weights(spec, f"TensorFlow {tf.__version__}"):
-        loaded = tf.saved_model.load(str(spec.weights_path))
-    variables = getattr(loaded, "variables", None)
-    if hasattr(loaded, "serve"):
-        # Keras 3's own endpoint keeps the order and nesting of inputs and outputs.
-        function = loaded.serve
-        arguments, _ = function.concrete_functions[0].structured_input_signature
-        wanted = arguments[0] if len(arguments) == 1 else arguments
-        spread = len(arguments) > 1
-    elif "serving_default" in loaded.signatures:
-        function = loaded.signatures["serving_default"]
-        wanted, spread = function.structured_input_signature[1], True
-        variables = variables or function.variables
-    else:
-        raise PackageFault(f"{spec.weights} has no signature to serve. Use model.export(path).")
-    keyed = isinstance(wanted, Mapping)
-    listed = enumerate(tf.nest.flatten(wanted))
-    specs = dict(wanted) if keyed else {s.name or f"input_{index}": s for index, s in listed}
-
-    def run(features: Any) -> Any:
-        given: Any = {
-            name: tf.convert_to_tensor(array.astype(specs[name].dtype.as_numpy_dtype, copy=False))
-            for name, array in by_input_name(features, list(specs), ordered=not keyed).items()
-        }
-        if keyed and spread:
-            # The signature lives only as long as `loaded`, which holds its variables.
-            outputs = loaded.signatures["serving_default"](**given)
-            if len(outputs) == 1 and not set(outputs) <= set(spec.targets):
-                (outputs,) = outputs.values()
-            return _to_host(outputs)
-        given = given if keyed else tf.nest.pack_sequence_as(wanted, list(given.values()))
-        return _to_host(loaded.serve(*given) if spread else loaded.serve(given))
-
-    sizes = [v.shape.num_elements() for v in variables or () if v.dtype.is_floating]
-    return Network(run, sum(sizes) if variables else None, input_names=list(specs))
+def _on_tensorflow(model: Any, mode: dict[str, bool], spec: Spec) -> Callable[[Any], Any]:
+    return _tensorflow.Traced(lambda given: model(_as_list(given), **mode), spec)
 
 
-def _to_host(outputs: Any) -> Any:
-    return map_arrays(lambda value: value.numpy() if hasattr(value, "numpy") else value, outputs)
+def _on_torch(model: Any, mode: dict[str, bool], spec: Spec) -> Callable[[Any], Any]:
+    import keras
+    import torch
+
+    from ._torch_modes import set_evaluation_mode
+
+    for layer in model._flatten_layers():
+        if isinstance(layer, keras.layers.TorchModuleWrapper):
+            set_evaluation_mode(layer.module, spec, ())
+
+    def call(features: Any) -> Any:
+        with torch.no_grad():
+            return model(_as_list(map_arrays(keras.ops.convert_to_tensor, features)), **mode)
+
+    return call
+
+
+def _on_jax(model: Any, mode: dict[str, bool], spec: Spec) -> Callable[[Any], Any]:
+    import jax
+
+    @jax.jit
+    def compiled(trainable: Any, others: Any, given: Any) -> Any:
+        outputs, _ = model.stateless_call(trainable, others, given, **mode)
+        return outputs
+
+    compiles = True
+
+    def call(features: Any) -> Any:
+        nonlocal compiles
+        given = _as_list(map_arrays(jax.numpy.asarray, features))
+        if compiles and model.built:
+            trainable = [variable.value for variable in model.trainable_variables]
+            others = [variable.value for variable in model.non_trainable_variables]
+            try:
+                return compiled(trainable, others, given)
+            except Exception:  # Run eagerly, a faulty model shows its own error.
+                print("The Keras model cannot be compiled, so it runs eagerly, which is slower.")
+                compiles = False
+        return model(given, **mode)
+
+    return call
+
+
+_CALLERS = {"tensorflow": _on_tensorflow, "torch": _on_torch, "jax": _on_jax}
+
+
+def _as_list(given: Any) -> Any:
+    return list(given) if isinstance(given, tuple) else given
+
+
+def _to_host(value: Any) -> Any:
+    if hasattr(value, "detach"):  # NumPy has no type for PyTorch's bfloat16
+        value = value.detach().cpu()
+        value = value.float() if value.element_size() < 4 else value
+    return np.asarray(value) if hasattr(value, "shape") else value

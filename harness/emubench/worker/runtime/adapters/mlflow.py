@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import os
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
+from pathlib import PurePosixPath
 from typing import Any
+
+import numpy as np
 
 from ..errors import EnvironmentFault, PackageFault
 from . import Network, Spec
-from ._environment import check_framework, gpu_name
+from ._environment import check_framework
+from ._gpu import gpu_name
 from ._network import as_array, by_input_name, reading_weights
+from ._onnx_graph import Graph
 
 LIBRARIES = ("mlflow",)
-INSTALL = "mlflow"
 
 _ADAPTERS = {
     "pytorch": "torch",
@@ -34,23 +41,24 @@ def load(spec: Spec) -> Network:
     import mlflow.pyfunc
     import pandas as pd
 
-    path, library = str(spec.weights_path), f"MLflow {mlflow.__version__}"
-    with reading_weights(spec, library):
-        flavours = mlflow.models.Model.load(path).flavors
+    with reading_weights(spec, f"MLflow {mlflow.__version__}"):
+        metadata = mlflow.models.Model.load(str(spec.weights_path))
+    flavours = metadata.flavors
     name = next((_ADAPTERS[flavour] for flavour in flavours if flavour in _ADAPTERS), None)
     adapter = import_module(f".{name}", __package__) if name else None
     if adapter:
-        check_framework("MLflow", adapter.LIBRARIES, adapter.INSTALL)
+        check_framework(spec, adapter.LIBRARIES, getattr(adapter, "INSTALL", None))
     if accelerator and name != "torch":
         raise EnvironmentFault(
-            "MLflow chooses the device only for its PyTorch flavour. Use --device cpu, or package "
-            "the model for its own framework."
+            "Of MLflow's flavours, only PyTorch's can be put on a GPU. Use --device cpu, or "
+            "package the model for its own framework."
         )
-    with reading_weights(spec, library):
-        config = {"model_config": {"device": spec.device}} if name == "torch" else {}
-        model = mlflow.pyfunc.load_model(path, **config)
+    if "pytorch" in flavours and metadata.get_params_schema() is None:
+        inner = _pytorch_flavour(spec, flavours["pytorch"])
+    else:
+        inner = _python_function(spec, flavours, adapter)
 
-    schema = model.metadata.get_input_schema()
+    schema = metadata.get_input_schema()
     named = schema is not None and schema.has_input_names()
     names = [str(column) for column in schema.input_names()] if named else []
     types = schema.numpy_types() if schema is not None else []
@@ -62,14 +70,58 @@ def load(spec: Spec) -> Network:
             features = features if schema.is_tensor_spec() else pd.DataFrame(features)
         elif len(types) == 1 and not isinstance(features, pd.DataFrame):
             features = as_array(features).astype(types[0], copy=False)
-        outputs = model.predict(features)
+        outputs = inner.run(features)
         if isinstance(outputs, pd.DataFrame) and not isinstance(outputs.columns, pd.RangeIndex):
             return {column: outputs[column].to_numpy() for column in outputs}
         return outputs.to_numpy() if isinstance(outputs, (pd.DataFrame, pd.Series)) else outputs
 
-    parameters = None
-    with suppress(AttributeError, NotImplementedError):
-        parameters = adapter.count_parameters(model.get_raw_model()) if adapter else None
     # A model written in Python, with no signature, meets the plain contract: named inputs.
     plain = schema is None and list(flavours) == ["python_function"]
-    return Network(run, parameters, accelerator, list(spec.inputs) if plain else names)
+    input_names = list(spec.inputs) if plain else names
+    return replace(inner, run=run, accelerator=accelerator, input_names=input_names)
+
+
+def _pytorch_flavour(spec: Spec, flavour: Mapping[str, Any]) -> Network:
+    """Our own adapter reads the file. MLflow's neither moves it between devices nor checks it."""
+    import pandas as pd
+
+    from . import torch
+
+    if flavour.get("code"):
+        sys.path.insert(0, str(spec.weights_path / flavour["code"]))
+    stored = PurePosixPath(str(spec.weights), flavour["model_data"])
+    files = (stored / "model.pt2", stored / "model.pth")
+    file = next((file for file in files if (spec.root / file).is_file()), stored)
+    network = torch.load(replace(spec, weights=str(file)))
+
+    def run(features: Any) -> Any:
+        is_frame = isinstance(features, pd.DataFrame)
+        return network.run(features.to_numpy(np.float32) if is_frame else features)
+
+    return replace(network, run=run)
+
+
+def _python_function(spec: Spec, flavours: Mapping[str, Any], adapter: Any) -> Network:
+    import mlflow.pyfunc
+
+    if backend := flavours.get("keras", {}).get("keras_backend"):
+        check_framework(spec, [backend])
+        os.environ["KERAS_BACKEND"] = backend
+    if "onnx" in flavours and (graph := Graph.read(spec.weights_path / flavours["onnx"]["data"])):
+        graph.verify_mode(spec)
+    with reading_weights(spec, f"MLflow {mlflow.__version__}"):
+        config = {"model_config": {"device": spec.device}} if "pytorch" in flavours else {}
+        model = mlflow.pyfunc.load_model(str(spec.weights_path), **config)
+    network = Network(model.predict, model=model)
+    with suppress(AttributeError, NotImplementedError):
+        raw = model.get_raw_model()
+        network.parameters = adapter.count_parameters(raw)
+        if spec.may_be_random and hasattr(raw, "layers"):
+            # Keras's own `predict` would switch off the dropout that the model switches on.
+            own = adapter.adapt(raw, spec)
+            network.run, network.seed = lambda given: own.run(_values(given)), own.seed
+    return network
+
+
+def _values(features: Any) -> Any:
+    return features.to_numpy() if hasattr(features, "to_numpy") else features

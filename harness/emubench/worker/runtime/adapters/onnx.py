@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import math
-from pathlib import Path
 from typing import Any
 
 from ..errors import EnvironmentFault, PackageFault
 from . import Network, Spec
-from ._environment import gpu_name
+from ._gpu import gpu_name
 from ._network import by_input_name, reading_weights
+from ._onnx_graph import Graph
 
 LIBRARIES = ("onnxruntime",)
-INSTALL = "emubench[onnx]"
+INSTALL = "onnxruntime onnx"
 
 _PRECISIONS = {"tensor(float)": "f4", "tensor(double)": "f8", "tensor(float16)": "f2"}
 
@@ -22,19 +21,20 @@ def load(spec: Spec) -> Network:
     import onnxruntime
 
     accelerator = gpu_name() if spec.device == "cuda" else ""
-    provider = "CUDAExecutionProvider" if accelerator else "CPUExecutionProvider"
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.inter_op_num_threads = spec.threads, 1
-    onnxruntime.set_seed(spec.seed)
-    with reading_weights(spec, f"ONNX Runtime {onnxruntime.__version__}"):
-        session = onnxruntime.InferenceSession(str(spec.weights_path), options, [provider])
-    # ONNX Runtime turns to the CPU with no more than a warning.
-    session.disable_fallback()
-    if provider not in session.get_providers():
-        raise EnvironmentFault(
-            "This ONNX Runtime cannot use the GPU. Install onnxruntime-gpu, or use --device cpu."
-        )
+    if accelerator and hasattr(onnxruntime, "preload_dlls"):
+        onnxruntime.preload_dlls()  # CUDA and cuDNN from pip are not on the loader's path.
+    graph = Graph.read(spec.weights_path)
+    random_graph = graph if graph and graph.is_random() else None
+    source = random_graph.without_seeds() if random_graph else str(spec.weights_path)
+    if graph:
+        graph.verify_mode(spec)
+    session = _session(source, spec, spec.seed)
     inputs = {node.name: node for node in session.get_inputs()}
+
+    def seed(number: int) -> None:
+        # A random node takes its seed when the session is made, and cannot be given another.
+        nonlocal session
+        session = _session(source, spec, number)
 
     def run(features: Any) -> Any:
         feed = by_input_name(features, list(inputs))
@@ -49,20 +49,32 @@ def load(spec: Spec) -> Network:
         outputs = session.run(None, feed)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
-    names = [node.name for node in session.get_outputs()]
-    return Network(run, _count_parameters(spec.weights_path), accelerator, list(inputs), names)
+    return Network(
+        run,
+        graph.count_parameters() if graph else None,
+        accelerator,
+        input_names=list(inputs),
+        output_names=[node.name for node in session.get_outputs()],
+        seed=seed if random_graph else None,
+    )
 
 
-def _count_parameters(path: Path) -> int | None:
-    """The numbers in the graph's initialisers, or None if some may be kept elsewhere."""
-    try:
-        import onnx
+def _session(source: bytes | str, spec: Spec, seed: int) -> Any:
+    import onnxruntime
 
-        graph = onnx.load(str(path), format="protobuf", load_external_data=False).graph
-    except Exception:
-        # Running needs neither the onnx library nor a file that it can read, such as .ort.
-        return None
-    if any(node.domain == "ai.onnx.ml" and node.op_type != "Scaler" for node in graph.node):
-        return None
-    indices = (onnx.TensorProto.INT64, onnx.TensorProto.INT32, onnx.TensorProto.BOOL)
-    return sum(math.prod(t.dims) for t in graph.initializer if t.data_type not in indices) or None
+    provider, settings = "CPUExecutionProvider", {}
+    if spec.device == "cuda":
+        provider, settings = "CUDAExecutionProvider", {"use_tf32": "0"}
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.inter_op_num_threads = spec.threads, 1
+    onnxruntime.set_seed(seed)
+    with reading_weights(spec, f"ONNX Runtime {onnxruntime.__version__}"):
+        session = onnxruntime.InferenceSession(source, options, [(provider, settings)])
+    # ONNX Runtime turns to the CPU with no more than a warning.
+    session.disable_fallback()
+    if provider not in session.get_providers():
+        raise EnvironmentFault(
+            "This ONNX Runtime cannot use the GPU. Install 'onnxruntime-gpu[cuda,cudnn]' in place "
+            "of onnxruntime, or use --device cpu."
+        )
+    return session

@@ -1,23 +1,20 @@
-"""Plain Python: `entry(package_dir)` returns an object with `predict`."""
+"""Plain Python: `entry(package_dir)` returns an object with `predict`, or a function."""
 
 from __future__ import annotations
 
 from numbers import Integral
+from typing import Any
 
 from ..errors import EnvironmentFault, PackageFault
 from . import Network, Spec
-from ._environment import gpu_name
+from ._gpu import gpu_name
 
 
 def load(spec: Spec) -> Network:
     """Call the entry. A model that can use a GPU has a method `to(device)`."""
     accelerator = gpu_name() if spec.device == "cuda" else ""
     model = spec.call_entry()
-    if not callable(getattr(model, "predict", None)):
-        raise PackageFault(
-            f"{spec.entry} returned {type(model).__name__}, which has no method `predict`. "
-            "Return an object with predict(inputs)."
-        )
+    network = adapt(model, spec)
     if accelerator:
         if not callable(getattr(model, "to", None)):
             raise EnvironmentFault(
@@ -25,6 +22,18 @@ def load(spec: Spec) -> Network:
                 "Use --device cpu."
             )
         model.to(spec.device)
+    network.accelerator = accelerator
+    return network
+
+
+def adapt(model: Any, spec: Spec) -> Network:
+    """Run an object with `predict`, or a function."""
+    predict = getattr(model, "predict", model)
+    if not callable(predict) or isinstance(model, type):
+        raise PackageFault(
+            f"{spec.entry} returned {type(model).__name__}, which has no method `predict`. "
+            "Return an object with predict(inputs), or such a function."
+        )
     count = getattr(model, "parameters", None)
     parameters = int(count) if isinstance(count, Integral) and int(count) >= 0 else None
-    return Network(model.predict, parameters, accelerator, input_names=list(spec.inputs))
+    return Network(predict, parameters, input_names=list(spec.inputs), model=model)

@@ -26,7 +26,7 @@ _FITTED = (
 
 
 def load(spec: Spec) -> Network:
-    """Read the estimator. One that was fitted on a data frame gets one, with the same columns."""
+    """Read the estimator, and hold it to the number of threads."""
     if spec.device != "cpu":
         raise EnvironmentFault("scikit-learn cannot use a GPU. Use --device cpu.")
     import joblib
@@ -56,7 +56,14 @@ def load(spec: Spec) -> Network:
     for part in _parts(estimator, set()):
         if vars(part).get("n_jobs") not in (None, 1):
             part.n_jobs = spec.threads
+    return adapt(estimator, spec, mismatch)
+
+
+def adapt(estimator: Any, spec: Spec, mismatch: str = "") -> Network:
+    """An estimator that was fitted on a data frame gets one, with the same columns."""
     columns = [str(name) for name in getattr(estimator, "feature_names_in_", ())]
+    # A Gaussian process predicts its mean, and draws through another method.
+    draws = spec.stochastic and hasattr(estimator, "sample_y")
 
     def run(features: Any) -> Any:
         if isinstance(features, Mapping):
@@ -64,13 +71,15 @@ def load(spec: Spec) -> Network:
 
             features = pd.DataFrame(by_input_name(features, columns) if columns else features)
         try:
+            if draws:
+                return estimator.sample_y(features, random_state=None)[..., 0]
             return estimator.predict(features)
         except (AttributeError, TypeError) as error:
             if not mismatch:
                 raise
             raise PackageFault(f"{mismatch} It fails: {error}. So {OTHER_PYTHON}.") from None
 
-    return Network(run, count_parameters(estimator), input_names=columns)
+    return Network(run, count_parameters(estimator), input_names=columns, model=estimator)
 
 
 def count_parameters(estimator: Any) -> int | None:
@@ -130,7 +139,7 @@ def _read(spec: Spec) -> Any:
         import joblib
 
         return joblib.load(path)
-    check_framework("sklearn", ["skops"], "skops")
+    check_framework(spec, ["skops"])
     import skops.io
 
     # This process runs the package's code anyway, so its own classes are as trusted as any.

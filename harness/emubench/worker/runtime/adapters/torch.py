@@ -3,41 +3,53 @@
 from __future__ import annotations
 
 import inspect
-import pickle
-import warnings
-import zipfile
-from collections.abc import Mapping
-from types import ModuleType
+from collections.abc import Collection
 from typing import Any
 
 from ..errors import PackageFault
-from . import Network, Spec
-from ._environment import check_framework, no_gpu
-from ._network import as_array, head, map_arrays, reading_weights
+from . import Network, Spec, _torch_files, _torch_modes
+from ._gpu import no_gpu
+from ._network import as_array, map_arrays, reading_weights
+from ._torch_checkpoints import load_state
 
 LIBRARIES = ("torch",)
-INSTALL = "emubench[torch]"
-
-# DataParallel and torch.compile put these into every key below the module that they wrap.
-_WRAPPERS = ("module", "_orig_mod")
 
 
 def load(spec: Spec) -> Network:
     """Build or read the module, and put it on the device in evaluation mode."""
     import torch
 
-    on_gpu = spec.device == "cuda"
-    if on_gpu and not torch.cuda.is_available():
-        raise no_gpu(f"PyTorch {torch.__version__} finds none")
+    require_device(spec)
     torch.set_num_threads(spec.threads)
     torch.manual_seed(spec.seed)
+    with _torch_modes.watching_train() as switched:
+        module = _module(spec)
+    if not isinstance(module, torch.nn.Module):
+        return _network(_exported_module(module, spec), spec)
+    _move_baked_devices(module, spec.device)
+    return adapt(module.to(spec.device), spec, switched)
 
-    module = _module(spec)
-    if isinstance(module, torch.nn.Module):
-        module = module.to(spec.device)
-        module.eval()
-    else:
-        module = _exported_module(module, spec)
+
+def require_device(spec: Spec) -> None:
+    """Refuse a GPU that PyTorch does not have."""
+    import torch
+
+    if spec.device == "cuda" and not torch.cuda.is_available():
+        raise no_gpu(f"PyTorch {torch.__version__} finds none")
+
+
+def adapt(module: Any, spec: Spec, switched: Collection[int] = ()) -> Network:
+    """Run a module that is on the device. `switched` has the ids of parts that chose `train()`."""
+    _torch_modes.verify_traced(module, spec)
+    network = _network(module, spec)
+    network.switch_dropout_on = _torch_modes.set_evaluation_mode(module, spec, switched)
+    return network
+
+
+def _network(module: Any, spec: Spec) -> Network:
+    import torch
+
+    on_gpu = spec.device == "cuda"
     arguments, others = _arguments(module)
     tensors = (*module.parameters(), *module.buffers())
     precisions = {tensor.dtype for tensor in tensors if tensor.is_floating_point()}
@@ -75,12 +87,22 @@ def load(spec: Spec) -> Network:
     accelerator = torch.cuda.get_device_name() if on_gpu else ""
     # An input must reach an argument of its name even if that has a default.
     named = [n for n in others if n in spec.inputs and set(arguments) <= set(spec.inputs)]
-    return Network(run, count_parameters(module), accelerator, [*arguments, *named])
+    names = [*arguments, *named]
+    return Network(run, count_parameters(module), accelerator, names, model=module)
 
 
-def count_parameters(module: Any) -> int:
-    """Parameters, frozen ones too but no buffers. A complex number counts as two."""
-    return sum(p.numel() * (2 if p.is_complex() else 1) for p in module.parameters())
+def count_parameters(module: Any) -> int | None:
+    """Parameters, frozen ones too but no buffers. A complex number counts as two.
+
+    There is no count if weights are kept in another form: as the constants of a frozen graph,
+    packed by quantisation, or not made until the first call.
+    """
+    from torch.nn.parameter import is_lazy
+
+    packed = any(hasattr(part, "_packed_params") for part in module.modules())
+    if packed or any(map(is_lazy, module.parameters())):
+        return None
+    return sum(p.numel() * (2 if p.is_complex() else 1) for p in module.parameters()) or None
 
 
 def _module(spec: Spec) -> Any:
@@ -92,9 +114,9 @@ def _module(spec: Spec) -> Any:
     if not spec.weights:
         return module
     with reading_weights(spec, f"PyTorch {torch.__version__}"):
-        stored = _read(spec)
+        stored = _torch_files.read(spec)
     if module is not None:
-        _load_state(module, stored, spec)
+        load_state(module, stored, spec)
         return module
     if not hasattr(stored, "state_dict"):
         raise PackageFault(
@@ -104,132 +126,25 @@ def _module(spec: Spec) -> Any:
     return stored
 
 
-def _read(spec: Spec) -> Any:
-    import torch
-
-    path = spec.weights_path
-    start = head(path)
-    if start[8:9] == b"{" and not start.startswith((b"PK\x03\x04", b"\x80\x02\x8a")):
-        check_framework("torch", ["safetensors"], INSTALL)
-        from safetensors.torch import load_file
-
-        return load_file(str(path))
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            names = {name.split("/", 1)[-1] for name in archive.namelist()}
-        if names & {"archive_format", "serialized_exported_program.json"}:
-            with path.open("rb") as file:
-                return torch.export.load(file)
-        if "constants.pkl" in names:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", DeprecationWarning)
-                return torch.jit.load(str(path), map_location="cpu")
-    # This process runs the package's code anyway, so a pickle gains nothing by running more.
-    reader = _lenient_pickle() if spec.entry else pickle
-    return torch.load(path, map_location="cpu", pickle_module=reader, weights_only=False)
-
-
-def _lenient_pickle() -> ModuleType:
-    """Reads a checkpoint's tensors without the training libraries that its other parts need."""
-
-    class Skipped:
-        def __init__(self, *args: Any, **kwargs: Any) -> None: ...
-
-        __setstate__ = __setitem__ = __call__ = append = extend = __init__
-
-    class Unpickler(pickle.Unpickler):
-        def find_class(self, module: str, name: str) -> Any:
-            try:
-                return super().find_class(module, name)
-            except (ImportError, AttributeError):
-                if module.partition(".")[0] == "torch":
-                    raise
-                return Skipped
-
-    reader = ModuleType("lenient_pickle")
-    vars(reader).update(Unpickler=Unpickler, load=pickle.load)
-    return reader
-
-
-def _load_state(module: Any, stored: Any, spec: Spec) -> None:
-    state = _state_dict(stored, spec)
-    wanted = module.state_dict(keep_vars=True)
-    state = _renamed(state, wanted)
-    # safetensors keeps one name for a tensor that the network uses twice.
-    present = {id(wanted[key]): value for key, value in state.items() if key in wanted}
-    state.update(
-        {k: present[id(v)] for k, v in wanted.items() if k not in state and id(v) in present}
-    )
-    try:
-        module.load_state_dict(state, strict=True)
-    except RuntimeError as error:
-        cause = " ".join(str(error).split())[:1500]
-        raise PackageFault(
-            f"{spec.weights} does not fit the network that {spec.entry} builds. {cause}"
-        ) from None
-
-
-def _state_dict(stored: Any, spec: Spec) -> Mapping[str, Any]:
-    """The weights in a file that may hold a training checkpoint or a whole network."""
-    import torch
-
-    def weights(value: Any) -> Any:
-        if isinstance(value, torch.nn.Module):
-            return value.state_dict()
-        if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-            tensors = [v for key, v in value.items() if not key.endswith("_extra_state")]
-            if tensors and all(isinstance(tensor, torch.Tensor) for tensor in tensors):
-                return value
-        return None
-
-    if state := weights(stored):
-        return state
-    parts = stored.items() if isinstance(stored, Mapping) else ()
-    found = {key: state for key, part in parts if (state := weights(part))}
-    if "pytorch-lightning_version" in dict(parts) and "state_dict" in found:
-        return found["state_dict"]
-    if len(found) == 1:
-        return found.popitem()[1]
-    held = f"several state dicts ({', '.join(map(str, found))})" if found else "no state dict"
-    raise PackageFault(
-        f"{spec.weights} holds {held}. Save the one to score with "
-        "torch.save(model.state_dict(), path); a whole model needs no `entry`."
-    )
-
-
-def _renamed(state: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[str, Any]:
-    """The state under the network's keys, if they differ only by wrappers or a shared prefix."""
-
-    def bare(key: str) -> tuple[str, ...]:
-        return tuple(part for part in key.split(".") if part not in _WRAPPERS)
-
-    names = {bare(key): key for key in wanted}
-    values = {bare(key): value for key, value in state.items()}
-    if set(state) == set(wanted) or len(names) < len(wanted) or len(values) < len(state):
-        return dict(state)
-    # A LightningModule holds the network in an attribute, whose name then leads every key.
-    while not names.keys() & values.keys():
-        if len({key[:1] for key in values}) > 1 or min(map(len, values)) < 2:
-            return dict(state)
-        values = {key[1:]: value for key, value in values.items()}
-    return {names.get(key, ".".join(key)): value for key, value in values.items()}
-
-
 def _exported_module(program: Any, spec: Spec) -> Any:
-    """An exported program has no evaluation mode: it stays as it was when exported."""
-    for node in program.graph.nodes:
-        schema = getattr(getattr(node.target, "_schema", None), "arguments", ())
-        flags = [i for i, argument in enumerate(schema) if argument.name in ("train", "training")]
-        if flags and flags[0] < len(node.args) and node.args[flags[0]] is True:
-            raise PackageFault(
-                f"{spec.weights} was exported in training mode ({node.target}). "
-                "Call model.eval(), and export it again."
-            )
+    _torch_modes.verify_exported(program, spec)
     if spec.device != "cpu":
         from torch.export.passes import move_to_device_pass
 
         program = move_to_device_pass(program, spec.device)
     return program.module()
+
+
+def _move_baked_devices(module: Any, device: str) -> None:
+    """A trace holds the device of each tensor that it makes, as in `torch.ones(n, device=...)`."""
+    import torch
+
+    for part in module.modules():
+        if isinstance(part, torch.jit.ScriptModule):
+            for method in map(part._c._get_method, part._c._method_names()):
+                for node in method.graph.findAllNodes("prim::Constant"):
+                    if node.output().type().kind() == "DeviceObjType":
+                        node.s_("value", device)
 
 
 def _arguments(module: Any) -> tuple[list[str], list[str]]:
@@ -239,7 +154,7 @@ def _arguments(module: Any) -> tuple[list[str], list[str]]:
         required = {a.name: not a.has_default_value() for a in forward.schema.arguments[1:]}
     else:
         required = {
-            p.name: p.default is p.empty and p.kind < p.VAR_POSITIONAL
+            p.name: p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
             for p in inspect.signature(forward).parameters.values()
         }
     return [n for n in required if required[n]], [n for n in required if not required[n]]
