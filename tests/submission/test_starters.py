@@ -3,9 +3,11 @@ import sys
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import emubench
 from emubench.scoring.local import LocalRunner
+from emubench.submission.manifest import read_manifest
 from emubench.submission.package import open_submission
 from package_files import write_files
 
@@ -50,7 +52,7 @@ def error(folder, task):
 @pytest.mark.parametrize("framework", ["python", "scikit-learn", "PyTorch", "keras"])
 def test_a_starter_runs_as_written_and_learns(tmp_path, small_task, framework):
     folder = emubench.new_submission(tmp_path / "my model", task=small_task, framework=framework)
-    assert 'name = "my model"\ntask = "small-optics"' in (folder / "submission.toml").read_text()
+    assert read_manifest(folder).task == "small-optics"
     assert error(folder, small_task) > 0.9
     train(folder)
     assert error(folder, small_task) < (0.8 if framework == "python" else 0.6)
@@ -59,7 +61,9 @@ def test_a_starter_runs_as_written_and_learns(tmp_path, small_task, framework):
 @pytest.mark.parametrize("task", emubench.list_tasks())
 def test_every_task_has_a_starter(tmp_path, fresh_home, task):
     report = emubench.check(emubench.new_submission(tmp_path / "p", task=task, framework="python"))
-    assert report.shapes == {v.name: (11, *v.shape) for v in emubench.load_task(task).targets}
+    known = emubench.load_task(task)
+    members = [known.card.ensemble_size] if known.card.ensemble_size else []
+    assert report.shapes == {v.name: (11, *members, *v.shape) for v in known.targets}
     assert report.warnings == []
 
 
@@ -71,6 +75,63 @@ def test_a_starter_fits_an_organisers_grid(tmp_path, real_data):
     before = error(folder, task)
     train(folder, "--data", data)
     assert error(folder, task) < before / 2
+
+
+@pytest.fixture(scope="module")
+def awkward_ensemble_task(tmp_path_factory):
+    """Odd names, gaps in inputs and truth, tiny and constant values, and a large land-only map."""
+    folder, rng = tmp_path_factory.mktemp("awkward"), np.random.default_rng(0)
+    signal = rng.uniform(-1, 1, 240)
+    rain = 1e-12 * (signal[:, None] * [0, 1, 2] + rng.normal(0, 0.1, (240, 3)) * [0, 1, 1])
+    land = 280 + signal[:, None, None] * np.linspace(1, 3, 72) + rng.normal(0, 0.1, (240, 71, 72))
+    land[:, :10] = np.nan
+    land[:200, 10, 0] = rain[::9, 1] = np.nan
+    variables = {
+        "p (Pa)": ("time", 1e5 + signal * 100),
+        "it's $x": ("time", np.where(np.arange(240) % 5, signal, np.nan)),
+        "rain-rate": (("time", "level"), rain),
+        "2m °C": (("time", "y", "x"), land),
+    }
+    xr.Dataset(variables, {"time": np.arange(240)}).to_zarr(folder / "all.zarr", zarr_format=2)
+    card = """
+        id = "awkward"
+        title = "Awkward"
+        reader = "dataset"
+        targets = ["rain-rate", "2m °C"]
+        ensemble_size = 4
+        [options]
+        files = "all.zarr"
+        inputs = ["p (Pa)", "it's $x"]
+        nan_inputs = ["it's $x"]
+        samples = ["time"]
+        [splits.train]
+        where = { time = { from = 0, to = 199 } }
+        [splits.test]
+        where = { time = { from = 200, to = 239 } }
+    """
+    return emubench.load_task(write_files(folder, {"task.toml": card}), data=folder)
+
+
+@pytest.mark.parametrize("framework", ["python", "torch"])
+def test_a_starter_gives_an_ensemble_on_any_data(tmp_path, awkward_ensemble_task, framework):
+    task = awkward_ensemble_task
+    folder = emubench.new_submission(tmp_path, task=task, framework=framework)
+    train(folder, "--data", task.data)
+    result = emubench.score(folder, task=task, track=False, options=emubench.RunOptions(threads=1))
+    assert (result.error, result.warnings, result.submission.members) == (None, [], 4)
+    # The best constant scores 0.5 x 2 on the map, and 0.5e-12 x 1 on the levels.
+    assert result.metrics["test/2m °C/crps"] < 0.2
+    assert result.metrics["test/rain-rate/crps"] < 0.2e-12
+
+
+def test_each_starter_has_a_name_of_its_own(tmp_path):
+    def name(folder, **more):
+        made = emubench.new_submission(folder, task="aerosol-optics-sw", framework="python", **more)
+        return read_manifest(made).name
+
+    first, second = name(tmp_path / "a/entry"), name(tmp_path / "b/entry")
+    assert first != second and first.startswith("entry-")
+    assert name(tmp_path / "c", name="Team C") == "Team C"
 
 
 def test_nothing_is_overwritten(tmp_path):

@@ -3,6 +3,7 @@
 import io
 import math
 import os
+import secrets
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -15,18 +16,34 @@ from emubench.errors import UsageError, unknown_choice
 from emubench.submission.manifest import MANIFEST, MAX_NAME_LENGTH, framework_name
 from emubench.tasks.task import Task, load_task
 
-_TEMPLATES = Path(__file__).with_name("templates")
+TEMPLATES = Path(__file__).with_name("templates")
 _FRAMEWORKS = ("torch", "keras", "sklearn", "python")
 _MAP = ("lat", "lon")
-_MOST_SAMPLES, _MOST_VALUES = 20_000, 40_000_000
+_LARGEST_VARIABLE = 5000
+_FEWEST_SAMPLES, _MOST_SAMPLES, _MOST_VALUES = 16, 20_000, 20_000_000
 
 
 def new_submission(
-    directory: str | os.PathLike[str], *, task: str | os.PathLike[str] | Task, framework: str
+    directory: str | os.PathLike[str],
+    *,
+    task: str | os.PathLike[str] | Task,
+    framework: str,
+    name: str | None = None,
+    data: str | os.PathLike[str] | None = None,
 ) -> Path:
-    """Write a starter for `torch`, `keras`, `sklearn` or `python`, and return its folder.
+    """Write a starter, and return its folder. It scores as written, and its train.py fits it.
 
-    It scores as written, untrained; its train.py fits it. No existing file is overwritten.
+    Args:
+        directory: The folder. No existing file is overwritten.
+        task: An id, a card's path or a `Task`.
+        framework: `torch`, `keras`, `sklearn` or `python`.
+        name: The name on the board. By default, the folder's name with a random ending, so that
+            people who follow the same instructions do not replace each other's rows.
+        data: The task's data, if its card leaves the variables' shapes to the files.
+
+    Raises:
+        UsageError: If an argument is wrong, or the folder has one of the starter's files.
+        DataError: If the task's variables are known only from data that cannot be read.
     """
     try:
         chosen = framework_name(framework)
@@ -35,29 +52,34 @@ def new_submission(
     if chosen not in _FRAMEWORKS:
         raise UsageError(unknown_choice("starter framework", framework, _FRAMEWORKS))
     folder = Path(directory).expanduser()
-    files = _files(folder.resolve(), load_task(task), str(chosen))
-    if taken := [name for name in files if os.path.lexists(folder / name)]:
+    if name is None:
+        name = _unique_name(folder.resolve())
+    elif not name.strip() or len(name) > MAX_NAME_LENGTH or not name.isprintable():
+        raise UsageError(f"The name must be one line of 1 to {MAX_NAME_LENGTH} characters.")
+    files = _files(folder.resolve(), load_task(task, data=data), str(chosen), name)
+    if taken := [file for file in files if os.path.lexists(folder / file)]:
         raise UsageError(f"{folder} already has {', '.join(taken)}. Choose another folder.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for name, content in files.items():
-            with (folder / name).open("xb") as file:
-                file.write(content)
+        for file, content in files.items():
+            with (folder / file).open("xb") as stream:
+                stream.write(content)
     except OSError as cause:
         raise UsageError(f"Cannot write in {folder}: {cause.strerror}.") from None
     return folder
 
 
-def _files(folder: Path, task: Task, framework: str) -> dict[str, bytes]:
-    # A map counts as one number, so the starter fits whichever grid the data turns out to have.
-    grid = next((each.name for each in task.inputs if each.dims == _MAP), None)
-    shapes = {each.name: () if grid and each.dims == _MAP else each.shape for each in task.targets}
-    maps = [each.name for each in (*task.inputs, *task.targets) if grid and each.dims == _MAP]
-    features = sum(1 if each.name in maps else math.prod(each.shape) for each in task.inputs)
-    outputs = sum(map(math.prod, shapes.values()))
+def _unique_name(folder: Path) -> str:
+    ending = f"-{secrets.token_hex(3)}"
+    stem = " ".join(folder.name.split()) or "model"
+    return stem[: MAX_NAME_LENGTH - len(ending)] + ending
+
+
+def _files(folder: Path, task: Task, framework: str, name: str) -> dict[str, bytes]:
+    features = sum(math.prod(_reduced_shape(each)) for each in task.inputs)
+    outputs = sum(math.prod(_reduced_shape(each)) for each in task.targets)
     per_sample = features + sum(math.prod(each.shape) for each in task.targets)
     card = task.card_path and Path(os.path.relpath(task.card_path, folder)).as_posix()
-    name = " ".join(folder.name.split())[:MAX_NAME_LENGTH] or "my-model"
     values = {
         "heading": tomli_w.dumps({"name": name, "task": task.id}).strip(),
         "task_id": task.id,
@@ -66,30 +88,52 @@ def _files(folder: Path, task: Task, framework: str) -> dict[str, bytes]:
             ["Inputs:", *map(_line, task.inputs), "Targets:", *map(_line, task.targets)]
         ),
         "inputs": _literal([each.name for each in task.inputs]),
-        "targets": _literal(shapes),
-        "maps": _literal(maps),
+        "targets": _literal({each.name: each.shape for each in task.targets}),
+        "fields": _literal([v.name for v in (*task.inputs, *task.targets) if _is_field(v)]),
+        "shape": _output_shape(task),
         "features": features,
         "outputs": outputs,
-        "samples": f"{min(_MOST_SAMPLES, _MOST_VALUES // per_sample):_}",
+        "samples": f"{max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, _MOST_VALUES // per_sample)):_}",
     }
 
     def render(template: str) -> str:
-        return Template((_TEMPLATES / f"{template}.in").read_text("utf-8")).substitute(values)
+        return Template((TEMPLATES / f"{template}.in").read_text("utf-8")).substitute(values)
 
     for part in ("model.toml", "imports.py", "fit.py"):
         values[part.partition(".")[0]] = render(f"{framework}/{part}").rstrip()
-    files = {name: render(name).encode() for name in (MANIFEST, "features.py", "train.py")}
+    for part in ("stochastic.toml", "noise.py", "spread.py"):
+        is_ensemble = task.card.ensemble_size is not None
+        values[part.partition(".")[0]] = render(f"ensemble/{part}") if is_ensemble else ""
+    files = {file: render(file).encode() for file in (MANIFEST, "features.py", "train.py")}
     files["model.py"] = render(f"{framework}/model.py").encode()
 
     scaling: dict[str, Any] = {"mean": 0.0, "std": 1.0}
-    for target in shapes:
-        scaling |= {f"{target}_intercept": 0.0, f"{target}_slope": 1.0}
+    for index in range(len(task.targets)):
+        scaling |= {f"intercept_{index}": 0.0, f"slope_{index}": 1.0, f"spread_{index}": 1.0}
     np.savez(buffer := io.BytesIO(), **scaling)
     files["scaling.npz"] = buffer.getvalue()
     if framework == "python":
         np.save(buffer := io.BytesIO(), np.zeros((features, outputs), np.float32))
         files["coefficients.npy"] = buffer.getvalue()
     return files
+
+
+def _is_field(variable: Variable) -> bool:
+    """A map, or anything as large, counts as one number."""
+    return variable.dims == _MAP or math.prod(variable.shape) > _LARGEST_VARIABLE
+
+
+def _reduced_shape(variable: Variable) -> tuple[int, ...]:
+    return () if _is_field(variable) else variable.shape
+
+
+def _output_shape(task: Task) -> str:
+    """Source for a target's shape. The built-in layouts take whichever grid their data has."""
+    shapes = {(each.dims, each.shape) for each in task.targets}
+    for each in task.inputs:
+        if each.dims == _MAP and shapes == {(each.dims, each.shape)}:
+            return f"inputs[{_literal(each.name)}].shape"
+    return "(len(values), *TARGETS[name])"
 
 
 def _line(variable: Variable) -> str:

@@ -1,0 +1,199 @@
+"""From a model in memory to a submission folder that is known to predict the same."""
+
+import errno
+import os
+import shutil
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from string import Template
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import tomli_w
+
+from emubench.arrays import Arrays
+from emubench.core.progress import notice
+from emubench.core.typed_files import validate
+from emubench.core.variables import History
+from emubench.errors import SubmissionError, UsageError
+from emubench.scoring.local import LocalRunner, ModelRunner
+from emubench.scoring.pipeline import Source
+from emubench.scoring.trial import check, samples, split_on_disk
+from emubench.scoring.variation import difference
+from emubench.submission.manifest import MANIFEST, Manifest
+from emubench.submission.package import open_submission
+from emubench.submission.starters import TEMPLATES
+from emubench.tasks.task import Task, load_task
+from emubench.worker.live import InProcessModel, LiveModel
+from emubench.worker.options import RunOptions
+
+_LOADER, _PICKLE = "model.py", "model.pkl"
+_FILES = (_PICKLE, _LOADER, MANIFEST)
+_WHAT_TRAVELS = (
+    "The package holds the model's code and the values of its globals, but not the files that it "
+    "opens, modules that it imports inside a function, or settings made elsewhere in this process."
+)
+
+
+def package_model(
+    model: Any,
+    out: Source,
+    *,
+    task: Source | Task,
+    name: str,
+    preprocess: Callable[..., Any] | None = None,
+    postprocess: Callable[..., Any] | None = None,
+    history: History = 0,
+    stochastic: bool = False,
+    seed: int | None = None,
+    authors: str | Sequence[str] = (),
+    description: str = "",
+    data: Source | None = None,
+    options: RunOptions | None = None,
+) -> Path:
+    """Write a model that is in memory as a submission folder, check it, and return the folder.
+
+    Classes and functions may come from a notebook or a script: they are pickled with the model.
+    The package then runs in the sandbox, and must predict what the model here does. Nothing is
+    written unless it does. It needs this version of Python wherever it is scored.
+
+    Args:
+        model: A function from inputs to targets, an object with `predict`, or a PyTorch, Keras or
+            scikit-learn model.
+        out: The folder. One that this function wrote earlier is brought up to date.
+        task: An id, a card's path or a `Task`.
+        name: The name on the board.
+        preprocess: From the named inputs to what the model takes.
+        postprocess: From the model's outputs and the named inputs to the named targets.
+        history: For time series, the number of earlier steps wanted, or "all".
+        stochastic: Whether each call draws another member of an ensemble.
+        seed: The training seed, if entries that differ only in it are to share a row.
+        authors: One name, or several.
+        description: Text for the entry's page.
+        data: The task's data, for real inputs to try. By default, the prepared copy, or else none.
+        options: The device, interpreter and limits for the trial.
+
+    Raises:
+        SubmissionError: If the model fails, cannot be pickled, or predicts otherwise as a package.
+        UsageError: If an argument is wrong, or `out` holds files that would be overwritten.
+        DataError: If `data` was given and cannot be read.
+    """
+    live = LiveModel(
+        model, preprocess, postprocess, history=history, stochastic=stochastic, seed=seed
+    )
+    known, options = load_task(task, data=data), options or RunOptions()
+    if history != 0 and not known.reader.time_series:
+        raise UsageError(f"{known.id} is not a time series, so it has no history.")
+    folder = Path(out).expanduser()
+    _refuse_to_overwrite(folder)
+    manifest = {
+        "name": name,
+        "task": known.id,
+        "authors": [authors] if isinstance(authors, str) else list(authors),
+        "description": description,
+        **({} if seed is None else {"seed": int(seed)}),
+        "model": _model_table(live),
+    }
+    validate(Manifest, manifest, "package_model", UsageError)
+
+    split = split_on_disk(known, required=data is not None)
+    shapes, read, size = samples(known, split, history)
+
+    def predictions(runner: ModelRunner) -> Arrays:
+        with runner:
+            gaps = split.gaps if split else ()
+            return runner.predict(read(0, size), (0, size), "", gaps=gaps)[0]
+
+    here = InProcessModel(
+        live,
+        RunOptions(device=options.device, threads=options.threads),
+        inputs={variable.name: shapes[variable.name] for variable in known.inputs},
+        targets={variable.name: shapes[variable.name] for variable in known.targets},
+        ensemble_size=known.card.ensemble_size,
+    )
+    expected = predictions(
+        ModelRunner(here, known, shapes, history=history, stochastic=stochastic, seed=seed or 0)
+    )
+    with TemporaryDirectory(prefix="emubench-package-") as temporary:
+        draft = Path(temporary)
+        _write(live, manifest, draft)
+        try:
+            with open_submission(draft, options.limits) as package:
+                packaged = predictions(LocalRunner(package, known, shapes, options))
+            report = check(draft, task=known, options=options)
+        except SubmissionError as error:
+            raise SubmissionError(
+                f"The model works here, but not as a package. {_WHAT_TRAVELS}\n{error}"
+            ) from None
+        if changed := difference(expected, packaged):
+            raise SubmissionError(
+                f"As a package, the model predicts otherwise than here ({changed}). "
+                f"{_WHAT_TRAVELS} Look also for state that it keeps between calls."
+            )
+        _move(draft, folder)
+    for warning in report.warnings:
+        notice(f"Warning: {warning}")
+    return folder
+
+
+def _model_table(live: LiveModel) -> dict[str, Any]:
+    table = {
+        "framework": live.framework,
+        "entry": "model:load",
+        "preprocess": live.preprocess is not None and "model:preprocess",
+        "postprocess": live.postprocess is not None and "model:postprocess",
+        "history": live.history if live.history == "all" else int(live.history),
+        "stochastic": bool(live.stochastic),
+        "backend": live.framework == "keras" and sys.modules["keras"].backend.backend(),
+    }
+    return {key: value for key, value in table.items() if value}
+
+
+def _write(live: LiveModel, manifest: dict[str, Any], folder: Path) -> None:
+    from emubench.worker.pickling import dump
+
+    # torch.compile wraps the module, and would need a compiler wherever the package runs.
+    model = getattr(live.model, "_orig_mod", live.model)
+    parts = {"model": model, "preprocess": live.preprocess, "postprocess": live.postprocess}
+    try:
+        with (folder / _PICKLE).open("wb") as file:
+            requirements = dump(parts, file)
+    except Exception as cause:
+        if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise UsageError(f"There is no room in {folder.parent}. Set TMPDIR.") from None
+        raise SubmissionError(
+            f"The model cannot be saved: {type(cause).__name__}: {cause}\nIt, or a global that its "
+            "code names, holds something that cannot be pickled, such as an open file, a lock or a "
+            "session. Remove that, or write the package yourself, starting from `emubench new`."
+        ) from cause
+    python = f"{sys.version_info.major}.{sys.version_info.minor}"
+    (folder / _LOADER).write_text(Template(_loader_template()).substitute(python=python), "utf-8")
+    text = tomli_w.dumps({**manifest, "requirements": requirements})
+    (folder / MANIFEST).write_text(text, "utf-8")
+
+
+def _loader_template() -> str:
+    return (TEMPLATES / "packaged.py.in").read_text("utf-8")
+
+
+def _refuse_to_overwrite(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise UsageError(f"{folder} is a file. Give a folder for the package.")
+    loader, heading = folder / _LOADER, _loader_template().partition("\n")[0]
+    if loader.is_file() and loader.read_bytes().startswith(heading.encode()):
+        return
+    if folder.is_dir() and (present := sorted(os.listdir(folder))):
+        raise UsageError(
+            f"{folder} already has {', '.join(present[:5])}, and all in it would be submitted. "
+            "Give a new or empty folder."
+        )
+
+
+def _move(draft: Path, folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in _FILES:
+            shutil.move(draft / name, folder / name)
+    except OSError as cause:
+        raise UsageError(f"Cannot write in {folder}: {cause.strerror}.") from None
