@@ -105,7 +105,7 @@ def _terms(primary: MetricSpec, specs: Sequence[MetricSpec]) -> dict[str, str]:
         by_measure[measure][spec.key] = (
             spec.formula.replace(f"{variable}/", "") if variable else spec.formula
         )
-    terms = {}
+    terms: dict[str, str] = {}
     for measure, formulas in by_measure.items():
         distinct = set(formulas.values())
         terms |= {measure: distinct.pop()} if len(distinct) == 1 else formulas
