@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,11 +42,21 @@ def open_container(
     Raises `error` for a missing, empty, truncated or foreign file. Where `error` is `DataError`,
     a missing file raises `MissingDataError`. Read the values inside `reading`.
     """
+    return open_releasable(path, group=group, error=error)[0]
+
+
+def open_releasable(
+    path: Path, *, group: str | None = None, error: type[EmubenchError] = DataError
+) -> tuple[xr.Dataset, Callable[[], None]]:
+    """As `open_container`, with a function that lets go of the file each time it is called.
+
+    A later read opens the file again, and `Dataset.close` works only once.
+    """
     import xarray as xr
 
     from emubench.core.missing import decoded
 
-    options: dict[str, Any] = {**_AS_STORED, "group": group}
+    options: dict[str, Any] = dict(_AS_STORED)
     if not path.exists():
         raise (MissingDataError if error is DataError else error)(f"{path} does not exist.")
     with reading(path, error=error), warnings.catch_warnings():
@@ -55,8 +65,11 @@ def open_container(
             if not is_zarr(path):
                 raise error(f"{path} is a folder, but not a Zarr store.")
             # Consolidated metadata goes stale when a store is edited.
-            stored = xr.open_dataset(path, engine="zarr", consolidated=False, **options)
-            return decoded(stored, unwritten=_lost_packed_chunks(path / (group or ""), stored))
+            stored = xr.open_dataset(
+                path, engine="zarr", group=group, consolidated=False, **options
+            )
+            lost = _lost_packed_chunks(path / (group or ""), stored)
+            return decoded(stored, unwritten=lost), lambda: None
         with path.open("rb") as file:
             head = file.read(1024)
         if not head:
@@ -70,11 +83,12 @@ def open_container(
             _check_classic_length(path, version=head[3])
         elif b"\x89HDF" not in head:
             raise error(f"{path} is not a NetCDF, HDF5 or Zarr file. Unpack or convert it first.")
-        stored = xr.open_dataset(path, engine="netcdf4", **options)
+        store = xr.backends.NetCDF4DataStore.open(str(path.absolute()), group=group)
+        stored = xr.open_dataset(store, **options)
         unwritten = {} if head.startswith(b"CDF") else _unwritten_chunks(path, group, stored)
         dataset = decoded(_named(stored), netcdf=True, unwritten=unwritten)
-        dataset.set_close(stored.close)
-        return dataset
+        dataset.set_close(store.close)
+        return dataset, store.close
 
 
 def absent_pieces(path: Path, name: str, *, masked_too: bool = False) -> str | None:

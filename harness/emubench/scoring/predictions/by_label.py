@@ -116,16 +116,17 @@ def _place(
 
     layouts = [lengths(labels.samples) | lengths(cells)]
     if not named.keys() & labels.samples.keys():
-        listed = {_FLAT: {size}} | lengths(cells)
+        listed: dict[str, set[int | None]] = {_FLAT: {size}, **lengths(cells)}
         layouts = [listed] if labels.index else [*layouts, listed]
     for layout in layouts:
         if (placed := _by_length(array, spare, layout, entries)) is not None:
             return named | placed
-    # A dimension that lists the samples with their labels may have any length.
-    if len(layouts[0]) and not spare and len({named.get(o) for o in labels.samples} - {None}) == 1:
-        (dim,) = {named[own] for own in labels.samples if own in named}
-        if array.sizes[dim] == size and not lengths(cells):
-            return named | {own: dim for own in labels.samples if own not in named}
+    # Samples may be listed with the labels of only some of their dimensions.
+    listing = {named[own] for own in labels.samples if own in named}
+    if len(listing) == 1 and not spare and not lengths(cells):
+        dim = listing.pop()
+        if array.sizes[dim] == size:
+            return dict.fromkeys(labels.samples, dim) | named
     return None
 
 

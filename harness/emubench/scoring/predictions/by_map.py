@@ -101,7 +101,7 @@ def _with_the_tasks_grid(given: Given, grid: Coordinates) -> xr.DataArray:
                 f"{given.label} is on another grid: '{dim}' does not hold the task's latitudes or "
                 "longitudes in degrees. Regrid it to the task's grid."
             )
-        array = array.sortby(dim).drop_vars(dim)
+        array = array.sortby(dim).drop_vars([dim])
     given.warn("The file has no grid. Its maps were taken to run south to north, and east from 0.")
     array = array.drop_vars(["lat", "lon"], errors="ignore")
     return array.assign_coords(lat=(dims[0], grid.lat), lon=(dims[1], grid.lon))

@@ -50,6 +50,8 @@ class _InMemory(Predictions):
         import pandas as pd
         import xarray as xr
 
+        groups: dict[Any, Any]
+        top: Any
         if isinstance(value, xr.DataTree):
             groups = {name: child.to_dataset() for name, child in value.children.items()}
             top = value.to_dataset()
@@ -115,7 +117,7 @@ def _as_array(name: str, value: Any) -> Array:
     if hasattr(value, "detach"):
         value = value.detach().cpu().double()
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iuf":
-        return np.asarray(value.astype(np.float64).filled(np.nan))
+        return np.asarray(np.ma.filled(value.astype(np.float64), np.nan))
     try:
         return np.asarray(value)
     except (ValueError, TypeError) as cause:

@@ -139,7 +139,8 @@ class _Unpacker:
         """The file itself, or the file or folder near `place` that it unpacks to."""
         with file.open("rb") as raw:
             head = raw.read(8)
-        opener = next((o for magic, o in _COMPRESSED.items() if head.startswith(magic)), open)
+        fitting = [each for magic, each in _COMPRESSED.items() if head.startswith(magic)]
+        opener: Callable[..., Any] = fitting[0] if fitting else open
         with opener(file, "rb") as stream:
             inner = stream.read(512)
         folder = place.with_name(f"{place.name}.d") if place == file else place
