@@ -110,7 +110,7 @@ def require_approved(user: User) -> None:
         raise Refusal(403, "Your account waits for the organiser's approval.")
 
 
-def found_team(user: User, name: str) -> None:
+def create_team(user: User, name: str) -> None:
     """Make a new team of one."""
     with exclusively():
         _require_free(user)

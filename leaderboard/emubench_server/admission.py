@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import time
 import zipfile
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -69,7 +70,7 @@ def room_for(user: User, size: int, now: datetime) -> int:
     """The bytes that the server can still store, if `user` may upload `size` of them now."""
     accounts.require_approved(user)
     if (team := user.team) is None:
-        raise Refusal(403, "Submissions belong to a team. Found or join one on the page 'Team'.")
+        raise Refusal(403, "Submissions belong to a team. Create or join one on the page 'Team'.")
     schedule.require_open(team, now)
     limits = state.competition().config.limits
     if size > limits.upload_bytes:
@@ -155,6 +156,10 @@ def sweep() -> None:
     """Delete what a killed server left of uploads that it had not accepted yet."""
     for file in state.folder("incoming").iterdir():
         file.unlink()
+    # A backup may be at work in there, but not for this long.
+    for old in state.folder("scratch").iterdir():
+        if time.time() - old.stat().st_mtime > DAY.total_seconds():
+            shutil.rmtree(old, ignore_errors=True)
     kept = set(Submission.objects.filter(stored_bytes__gt=0).values_list("id", flat=True))
     strays = [f for f in state.folder("uploads").iterdir() if f.name.split(".")[0] not in kept]
     # More strays than could be in flight mean another database, as when its URL was forgotten.

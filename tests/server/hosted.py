@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import textwrap
+import time
 import zipfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -43,7 +44,7 @@ class Model:
         rsdt = inputs["rsdt"]
         scored = len(rsdt) == 24  # The trial run's batches are smaller.
 {body}
-        cosine = np.cos(np.radians(np.linspace(-78.75, 78.75, 8)))[:, None]
+        cosine = np.cos(np.radians(np.linspace(-78.75, 78.75, rsdt.shape[1])))[:, None]
         season = (rsdt - 200 - 200 * cosine) / 190
         return {{"tas": 255 + 45 * cosine + 10 * season + {warming}, "pr": 1 + 4 * cosine + season}}
 
@@ -53,8 +54,8 @@ def load(package_dir):
 HANGS = "time.sleep(600 * scored)"
 
 
-def write_task(folder, *, hidden=True):
-    card = write_monthly(folder)
+def write_task(folder, *, hidden=True, grid=(8, 12)):
+    card = write_monthly(folder, grid)
     card.write_text(f"hidden_targets = {str(hidden).lower()}\n{card.read_text()}{_SPLITS}")
     return card
 
@@ -252,6 +253,7 @@ class Client:
 
     def wait(self, identifier):
         def ended():
+            time.sleep(0.1)
             entry = self.entry(identifier)
             return entry if entry["status"] not in ("queued", "running") else None
 

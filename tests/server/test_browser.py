@@ -120,7 +120,7 @@ def test_from_signing_up_to_the_marks(server):
         sees(host, "Approved: 2")
 
         ada.reload()
-        fill(ada, "Found the team", name=f"Owls {MARKUP}")
+        fill(ada, "Create the team", name=f"Owls {MARKUP}")
         ben.reload()
         look(ben, "no-team")
         fill(ben, "Join the team", invitation=ada.locator("#invitation").inner_text())
@@ -159,7 +159,7 @@ def test_from_signing_up_to_the_marks(server):
             follow(page, "Boards")
             look(page, f"overview{suffix}")
             follow(page, "Synthetic monthly maps")
-            assert "cool" in page.locator("#ranking tbody tr").first.inner_text()
+            assert page.locator("#ranking tbody a").first.inner_text() == "cool"
             look(page, f"board{suffix}")
         follow(ben, "cool")
         look(ben, "entry")

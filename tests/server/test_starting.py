@@ -44,7 +44,7 @@ def test_withheld_targets_stop_the_start(tmp_path, card):
     own.write_text(f'id = "x"\nextends = "{card}"\n[splits.test]\nexperiments = ["ssp245"]')
     config = tmp_path / "competition.toml"
     config.write_text(f'title = "x"\n[[tasks]]\ntask = "task.toml"\ndata = "{card.parent}"')
-    with pytest.raises(EmubenchError, match="look withheld"):
+    with pytest.raises(EmubenchError, match="withheld"):
         verifying.verified_competition(config)
 
 

@@ -5,7 +5,8 @@ import shutil
 import sys
 import tempfile
 import time
-from contextlib import redirect_stdout
+import zipfile
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,12 @@ import emubench
 from emubench.errors import DataError, SubmissionError, UsageError, unknown_choice
 
 from .logins import inert, signed_in
-from .remote import Remote, Unreachable
+from .remote import Refused, Remote, Unreachable
 
 _QUICKEST_POLL, _SLOWEST_POLL = 0.25, 5.0
 _OUTAGE_SECONDS = 600
 _SHOWN_METRICS = 12
+_MANIFESTS = ("submission.toml", "MLmodel")
 _ZARR_MARKS = ("zarr.json", ".zgroup")
 
 
@@ -72,11 +74,13 @@ def _send(server: Remote, request: Request) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as scratch:
         if _is_zarr(source):
             file = Path(shutil.make_archive(f"{scratch}/{source.resolve().name}", "zip", source))
-        elif source.is_dir() or source.suffix.lower() in (".zip", ".toml"):
+        elif _is_package(source):
             name = source.stem if source.suffix.lower() == ".zip" else _folder_of(source).name
             file = emubench.pack(source, out=Path(scratch, f"{name}.zip"))
             if request.check:
                 _check(source, request.task or (tasks[0] if len(tasks) == 1 else None))
+        elif task is None and len(tasks) > 1:
+            raise UsageError(f"Say with --task what the predictions are for: {', '.join(tasks)}.")
         else:
             file = source
         size, limit = file.stat().st_size, competition["upload_bytes"]
@@ -89,10 +93,22 @@ def _send(server: Remote, request: Request) -> dict[str, Any]:
         with emubench.progress(f"Uploading {file.name}", size) as advance:
             try:
                 return server.upload(file, fields, advance)
+            except Refused as refusal:
+                if refusal.status == 400:
+                    raise SubmissionError(str(refusal)) from None
+                raise
             except Unreachable as error:
                 raise UsageError(
                     f"{error}\nBefore you send it again, see at {server.url}/team if it arrived."
                 ) from None
+
+
+def _is_package(source: Path) -> bool:
+    """A zip without a manifest may hold predictions, which the server can tell."""
+    if source.suffix.lower() == ".zip":
+        with suppress(zipfile.BadZipFile, OSError), zipfile.ZipFile(source) as archive:
+            return any(name.endswith(_MANIFESTS) for name in archive.namelist())
+    return source.is_dir() or source.suffix.lower() in (".zip", ".toml")
 
 
 def _is_zarr(source: Path) -> bool:

@@ -167,10 +167,9 @@ class Submission(models.Model):
     def log_file(self) -> Path:
         return state.folder("logs") / f"{self.id}.txt"
 
-    @property
-    def result_id(self) -> str:
+    def result_id(self, board: str) -> str:
         """The same for every try of one round, so the results store keeps only the first."""
-        return uuid.uuid5(uuid.UUID(self.id), str(self.round)).hex
+        return uuid.uuid5(uuid.UUID(self.id), f"{self.round} {board}").hex
 
 
 class Desk(models.Model):

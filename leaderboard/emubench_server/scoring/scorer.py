@@ -152,10 +152,10 @@ def _watched(submission: Submission, attempt: Attempt) -> Iterator[None]:
 
     def watch() -> None:
         while not ended.wait(_WATCH_SECONDS):
-            now = attempt.progress
+            now, name = attempt.progress, queue.storable(attempt.name)
             fraction = min(now.done / now.total, 1) if now.total else None
             with suppress(db.Error):
-                if not queue.update(submission, stage=now.stage, fraction=fraction):
+                if not queue.update(submission, name=name, stage=now.stage, fraction=fraction):
                     attempt.cancel.set()
         db.connection.close()
 

@@ -3,6 +3,7 @@
 import re
 
 import emubench
+from emubench.errors import DataError
 
 from .. import queue, results, state
 from ..admission import NO_QUOTA_USED
@@ -29,7 +30,9 @@ _LONGEST_ERROR = 20_000
 
 def record(submission: Submission, attempt: Attempt, scoring: Scoring) -> None:
     """Store a result, then note it. After a crash in between, the next try finds it stored."""
-    result = scoring.result
+    result, task = scoring.result, state.competition().tasks[attempt.task]
+    if result.data.fingerprint != task.fingerprint:
+        raise DataError(f"{task.data} changed while a submission was scored.")
     if result.error and result.error.startswith(_KILLED):
         _killed(submission, result.error)
         return
@@ -38,14 +41,13 @@ def record(submission: Submission, attempt: Attempt, scoring: Scoring) -> None:
     with emubench.atomic_path(submission.log_file) as partial:
         partial.write_text(scoring.log, encoding="utf-8", errors="replace")
     named = {
-        "id": submission.result_id,
+        "id": submission.result_id(task.board),
         "warnings": [attempt.without_paths(warning) for warning in result.warnings],
     }
     result = results.store().add(result.model_copy(update=named), scoring.details)
     if attempt.predictions_only:  # No code of theirs ran, so every message is in our words.
         attempt.trial_warnings = result.warnings
     if result.error is None:
-        task = state.competition().tasks[attempt.task]
         status = Status.SCORED
         fields = {
             "run_id": result.run_id,
@@ -74,7 +76,7 @@ def reject(submission: Submission, attempt: Attempt, error: str) -> None:
 
 
 def _killed(submission: Submission, error: str) -> None:
-    message = "The model's process was killed each time that it ran, as when memory runs out."
+    message = "The model's process was killed (SIGKILL) in every try, as when memory runs out."
     queue.set_back(submission, "faults", detail=error, error=message)
 
 

@@ -50,7 +50,7 @@ def team(request: HttpRequest) -> HttpResponse:
             if "invitation" in form:
                 accounts.join_team(user, form["invitation"], request.META["REMOTE_ADDR"])
             else:
-                accounts.found_team(user, form.get("name", ""))
+                accounts.create_team(user, form.get("name", ""))
         except Refusal as refusal:
             messages.error(request, str(refusal))
         return HttpResponseRedirect("/team")

@@ -18,7 +18,7 @@ from .listening import BACKLOG
 
 _CONNECTIONS = 1000
 _FILES_PER_CONNECTION = 4
-_WARM_SECONDS = 0.1
+_WARM_SECONDS = 0.2
 
 _log = logging.getLogger("emubench.server")
 
