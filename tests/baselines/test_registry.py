@@ -20,6 +20,11 @@ def test_an_organisers_card_gets_the_baselines_of_its_reader(tiny_task):
     assert list_baselines(tiny_task.card_path) == list_baselines("climate-monthly") != []
 
 
+def test_an_ensemble_task_gets_the_ensemble_baselines_first():
+    single, ensemble = (list_baselines(f"climate-monthly-{end}") for end in ("open", "ensemble"))
+    assert len(ensemble) > len(single) and ensemble[-len(single) :] == single
+
+
 def test_an_unknown_name_gets_the_nearest(tiny_task, tmp_path):
     with pytest.raises(UsageError, match="Did you mean 'unet'"):
         train_baseline("u-net", task=tiny_task, out=tmp_path)
@@ -30,7 +35,7 @@ def test_an_unknown_name_gets_the_nearest(tiny_task, tmp_path):
 )
 def test_a_missing_framework_names_its_extra(tiny_task, tmp_path, monkeypatch, name, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(UsageError, match=rf"emubench\[{extra}\]"):
+    with pytest.raises(UsageError, match=rf"pip install '\.\[{extra}\]'"):
         train_baseline(name, task=tiny_task, out=tmp_path)
 
 

@@ -120,7 +120,7 @@ def read_card(path: Path, known: dict[str, Path], _chain: tuple[Path, ...] = ())
     """
     if path.resolve() in _chain:
         raise UsageError(f"{path}: the card extends itself. Remove the loop in 'extends'.")
-    values = read_toml(path, UsageError, path_keys=["extends"])
+    values = read_toml(path, UsageError, path_keys=["extends", "files"])
     if isinstance(parent := values.get("extends"), str):
         parent_path = known.get(parent, path.parent / parent.replace("\\", "/"))
         if not parent_path.is_file():

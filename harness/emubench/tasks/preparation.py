@@ -63,7 +63,12 @@ def _verify(task: Task) -> None:
     absent: dict[str, MissingDataError] = {}
     for name in task.card.splits:
         try:
-            fingerprint(task, [task.split(name)])
+            split = task.split(name)
+            fingerprint(task, [split])
+            if name == "test":
+                task.metric(split)  # The data's dimensions may not allow one of the card's scores.
+            for warning in split.warnings:
+                notice(f"Warning: {warning}")
         except MissingDataError as error:
             absent[name] = error
         except WithheldTargetsError as error:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from emubench.arrays import Array
 from emubench.core import areas, axes
-from emubench.core.containers import open_container, reading
+from emubench.core.containers import open_releasable, reading
 from emubench.core.labels import Axis
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset.source import Picks, Source, decimal_years
@@ -23,7 +23,7 @@ class ArrayFile(Source):
     def __init__(self, path: Path, tags: Mapping[str, str], rename: Mapping[str, str]) -> None:
         self.path, self.tags = path, tags
         self.warnings: list[str] = []
-        self._opened = dataset = open_container(path)
+        dataset, self._release = open_releasable(path)
         present = {
             old: new for old, new in rename.items() if old in (*dataset.variables, *dataset.dims)
         }
@@ -137,7 +137,7 @@ class ArrayFile(Source):
             }
 
     def close(self) -> None:
-        self._opened.close()
+        self._release()
 
     def _dimension_for(self, name: str, samples: Sequence[str]) -> str | None:
         kind = axes.kind_of_name(name)

@@ -76,7 +76,7 @@ def _listed(axis: Axis, labels: tuple[Label, ...], name: str) -> Array:
         if not (found := values == wanted).any():
             if axis.values.dtype.kind == "U" and axis.values.size <= _MOST_LISTED:
                 choices = map(shown, axis.values)
-                raise AbsentLabelError(unknown_choice(f"label of '{name}'", str(label), choices))
+                raise AbsentLabelError(unknown_choice(name, str(label), choices))
             raise AbsentLabelError(f"'{name}' has no label {label}. It has {extent(axis)}.")
         mask |= found
     return mask

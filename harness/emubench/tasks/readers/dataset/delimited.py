@@ -1,5 +1,6 @@
 """The rows of a delimited text file, as people and spreadsheets save them, a part at a time."""
 
+import codecs
 import csv
 import gzip
 import io
@@ -14,6 +15,7 @@ from emubench.core.containers import is_web_page
 from emubench.core.typed_files import detect_encoding
 from emubench.errors import DataError
 
+_WESTERN = "emubench-western"
 _SEPARATORS = "\t;|, "
 _LINES_INSPECTED = 300
 _CELLS_AT_ONCE = 200_000
@@ -30,9 +32,9 @@ class Delimited:
         DataError: If the file is no table.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, encoding: str | None = None) -> None:
         self.path = path
-        self._encoding = _encoding(path)
+        self._encoding = _encoding(path, encoding)
         with self._open() as file:
             lines = list(islice(file, _LINES_INSPECTED))
         self.separator, (self._header_line, self._header) = _dialect(lines, path)
@@ -63,7 +65,7 @@ class Delimited:
                 yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
 
     def _open(self) -> TextIO:
-        errors = "replace" if self._encoding == "cp1252" else "strict"
+        errors = _WESTERN if self._encoding == "utf-8-sig" else "strict"
         return io.TextIOWrapper(_binary(self.path), self._encoding, errors)
 
 
@@ -73,26 +75,30 @@ def _binary(path: Path) -> IO[bytes]:
     return io.BufferedReader(gzip.GzipFile(path)) if zipped else path.open("rb")
 
 
-def _encoding(path: Path) -> str:
-    """What the file marks, or UTF-8, or else Windows-1252. Digits are alike in all code pages."""
+def _encoding(path: Path, stated: str | None) -> str:
+    """The encoding that the file marks, or else the card's, or else UTF-8."""
     with _binary(path) as file:
         head = file.read(1024)
     if is_web_page(head):
         raise DataError(f"{path} is an HTML page, not a table. Download the file again.")
     encoding = detect_encoding(head)
-    if encoding == "utf-8-sig" and (b"\0" in head or head.startswith(b"PK\x03\x04")):
+    if encoding != "utf-8-sig" or head.startswith(codecs.BOM_UTF8):
+        return encoding
+    if b"\0" in head or head.startswith(b"PK\x03\x04"):
         raise DataError(
             f"{path} is not NetCDF, Zarr, HDF5, CSV or Parquet. Unpack it, or save it as CSV."
         )
-    try:
-        with io.TextIOWrapper(_binary(path), encoding) as text:
-            while text.read(1 << 20):
-                pass
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise
-        return "cp1252"
-    return encoding
+    return stated or encoding
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """Read what is not UTF-8 as Windows-1252. Only labels can suffer: digits are alike in all."""
+    assert isinstance(error, UnicodeDecodeError)
+    stray = error.object[error.start : error.end]
+    return stray.decode("cp1252", "backslashreplace"), error.end
+
+
+codecs.register_error(_WESTERN, _as_western)
 
 
 def _split(lines: Iterable[str], separator: str, path: Path) -> Iterator[Row]:
@@ -143,6 +149,8 @@ def _header(rows: list[Row], width: int) -> Row | None:
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
         if abs(len(cells) - width) > 1 or len(filled) < 2:
             continue
+        if above and _is_comment(above[-1][2]) and not numbers:
+            above.pop()  # A comment is the header only if the values come next.
         # Some names may be numbers, such as pressure levels. A row of values has no more names.
         names = len(filled) - numbers
         if numbers and above and not _is_comment(cells) and names <= max(above)[0]:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import datetime
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath, PureWindowsPath
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, field_validator
 
 from emubench.core.axes import kind_of_name
 from emubench.core.typed_files import Strict, validate
@@ -37,6 +38,16 @@ class Options(Strict):
     rename: dict[str, str] = {}
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
+    encoding: str | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_known(cls, encoding: str) -> str:
+        try:
+            "a".encode(encoding)
+        except LookupError:
+            raise ValueError(f"'{encoding}' is not an encoding such as 'cp1251'") from None
+        return encoding
 
 
 class _Rule(Strict):
@@ -176,4 +187,4 @@ def _label(value: object, place: str) -> Label:
         return value.isoformat()
     if not isinstance(value, int | float | str):
         raise UsageError(f"{place}: a label is a number, a date or a text, not {value!r}.")
-    return value
+    return unicodedata.normalize("NFC", value) if isinstance(value, str) else value

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from contextlib import suppress
 from pathlib import Path
@@ -44,9 +43,9 @@ class DatasetReader(Reader):
         self._data: Data | None = None
         self._variables: dict[str, Variable] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A cluster's worker opens the files for itself."""
-        return vars(self) | {"_data": None}
+    def __reduce__(self) -> tuple[type[Self], tuple[Card], dict[str, Any]]:
+        """A cluster's worker opens the files, and finds the scores, for itself."""
+        return type(self), (self.card,), {"_path": self._path, "_variables": self._variables}
 
     @property
     def inputs(self) -> tuple[Variable, ...]:  # type: ignore[override]
@@ -59,8 +58,8 @@ class DatasetReader(Reader):
         return tuple(self._described()[name] for name in self.card.targets)
 
     def for_data(self, path: Path) -> Self:
-        bound = copy.copy(self)
-        bound._path, bound._data, bound._variables = path, None, None
+        bound = type(self)(self.card)
+        bound._path = path
         return bound
 
     def card_defaults(self) -> dict[str, Any]:

@@ -106,7 +106,7 @@ def iso_dates(texts: Sequence[str], date_format: str | None) -> list[str]:
             stated = datetime.strptime(text, date_format).isoformat() if date_format else None
             dates.append(stated or _iso_date(text, day_first))
         except (ValueError, OverflowError):
-            message = f"'{text}' is not a date. Correct it. {_FORMAT_ADVICE}, if it is one"
+            message = f"'{text}' is not a date. Correct or delete it. {_FORMAT_ADVICE}, if it is"
             raise CellError(index, message) from None
     return dates
 
@@ -134,7 +134,7 @@ def _number(index: int, cell: str, mark: str | None) -> float:
             with suppress(ValueError):
                 return float(digits.lower().replace("d", "e"))
     with_mark = f" with the decimal mark '{mark}'" if mark and decimal_marks([cell]) else ""
-    raise CellError(index, f"'{cell}' is not a number{with_mark}. Correct it, or empty the cell")
+    raise CellError(index, f"'{cell}' is not a number{with_mark}. Correct or delete it")
 
 
 def _day_comes_first(texts: Sequence[str]) -> bool | None:

@@ -53,6 +53,7 @@ class DatasetSplit(Split):
         self.labels = labelling.labels(
             selection, data.standard, [self._variables[t] for t in plan.card.targets]
         )
+        self._lost = next(filter(None, self._absent_chunks(plan.card.targets)), None)
         self.warnings = self._doubts()
         self._inputs = self._reading_ahead(plan.options.inputs, np.float32)
         self._targets = self._reading_ahead(plan.card.targets, None)
@@ -159,6 +160,8 @@ class DatasetSplit(Split):
                 )
 
     def _require_targets(self) -> None:
+        if self._lost:
+            raise DataError(self._lost)
         if self._selection.withheld:
             raise WithheldTargetsError(
                 f"{self._files.folder} has no {', '.join(self._plan.card.targets)} for the split "
@@ -173,11 +176,21 @@ class DatasetSplit(Split):
         runs = [self._selection.places(start, start + length) for start in starts]
         return np.concatenate([self._read([name], places, None)[name] for places in runs])
 
+    def _absent_chunks(self, names: Sequence[str], masked_too: bool = False) -> list[str | None]:
+        """For each Zarr array of these variables, what is to be said of chunks that it lacks."""
+        stored_as = {new: old for old, new in self._plan.options.rename.items()}
+        return [
+            absent_pieces(piece.source.path, stored, masked_too=masked_too)
+            for name in names
+            if name in self._files.fields
+            for piece in self._files.fields[name].pieces
+            for stored in {name, stored_as.get(name, name)}
+        ]
+
     def _doubts(self) -> list[str]:
         doubts = [warning for source in self._files.sources for warning in source.warnings][:1]
-        for field in self._files.fields.values():
-            lost = (absent_pieces(piece.source.path, field.name) for piece in field.pieces)
-            doubts += filter(None, lost)
+        doubts += filter(None, self._absent_chunks(self._plan.options.inputs))
+        doubts += filter(None, self._absent_chunks(self._plan.card.targets, masked_too=True))
         if self._plan.time:
             time = self._files.column(self._plan.time)
             used = self._selection.labels_used(time)

@@ -22,6 +22,7 @@ from emubench.core.storage import atomic_path, home
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset import spellings
 from emubench.tasks.readers.dataset.delimited import Delimited
+from emubench.tasks.readers.dataset.options import Options
 
 _VERSION = 1
 _CELLS_AT_ONCE = 1_000_000
@@ -46,13 +47,14 @@ class _Column:
         return np.array([self.texts[cell] for cell in cells], "<i4")
 
 
-def parsed(path: Path, decimal: str | None) -> Path:
+def parsed(path: Path, options: Options) -> Path:
     """The folder of a table's columns: `table.json`, and `N.bin` and `N.json` for column N.
 
     Raises:
         DataError: If the file is no table, or has no rows.
     """
-    shelf = home() / "cache" / "tables" / _digest([str(path.resolve()), decimal])
+    reading_of = [str(path.resolve()), options.decimal, options.encoding]
+    shelf = home() / "cache" / "tables" / _digest(reading_of)
     folder = shelf / _digest([_VERSION, file_stamps([path.resolve()])])
     if not folder.exists():
         shelf.mkdir(parents=True, exist_ok=True)
@@ -62,14 +64,14 @@ def parsed(path: Path, decimal: str | None) -> Path:
                     shutil.rmtree(stale, ignore_errors=True)
                 with atomic_path(folder) as partial:
                     partial.mkdir()
-                    _write(path, decimal, partial)
+                    _write(path, options, partial)
     return folder
 
 
-def _write(path: Path, decimal: str | None, folder: Path) -> None:
+def _write(path: Path, options: Options, folder: Path) -> None:
     columns: list[_Column] = []
     rows = 0
-    for part in _parts(path, decimal, columns):
+    for part in _parts(path, options, columns):
         for index, values in enumerate(part):
             with (folder / f"{index}.bin").open("ab") as file:
                 values.tofile(file)
@@ -85,21 +87,21 @@ def _write(path: Path, decimal: str | None, folder: Path) -> None:
     (folder / "table.json").write_text(json.dumps(table))
 
 
-def _parts(path: Path, decimal: str | None, columns: list[_Column]) -> Iterator[list[Array]]:
+def _parts(path: Path, options: Options, columns: list[_Column]) -> Iterator[list[Array]]:
     """Each part's columns. The first part fills `columns`."""
     with reading(path):
         with path.open("rb") as file:
             is_parquet = file.read(4) == b"PAR1"
-        yield from _parquet(path, columns) if is_parquet else _text(path, decimal, columns)
+        yield from _parquet(path, columns) if is_parquet else _text(path, options, columns)
 
 
-def _text(path: Path, decimal: str | None, columns: list[_Column]) -> Iterator[list[Array]]:
-    table = Delimited(path)
+def _text(path: Path, options: Options, columns: list[_Column]) -> Iterator[list[Array]]:
+    table = Delimited(path, options.encoding)
     for part in table.parts():
         lines = [line for line, _ in part]
         cells = list(zip(*(row for _, row in part), strict=True))
         if not columns:
-            columns += _text_columns(table, cells, decimal)
+            columns += _text_columns(table, cells, options.decimal)
         yield [_values(*pair, lines) for pair in zip(columns, cells, strict=True)]
 
 

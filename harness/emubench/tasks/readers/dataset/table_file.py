@@ -28,7 +28,7 @@ class TableFile(Source):
         self, path: Path, tags: Mapping[str, str], options: Options, wanted: Sequence[str] = ()
     ) -> None:
         self.path, self.tags, self._date_format = path, tags, options.date_format
-        self._folder = parsed(path, options.decimal)
+        self._folder = parsed(path, options)
         table = json.loads((self._folder / "table.json").read_text())
         self._columns = table["columns"]
         stored = [column["name"] for column in self._columns]
@@ -83,7 +83,8 @@ class TableFile(Source):
     def _distinct(self, name: str) -> Axis:
         if name not in self._texts:
             stored = json.loads((self._folder / f"{self._places[name]}.json").read_text())
-            texts, form = stored["texts"], self._date_format
+            texts = [unicodedata.normalize("NFC", text) for text in stored["texts"]]
+            form = self._date_format
             form = form if form and spellings.follow_format(texts, form) else None
             if form or spellings.look_like_dates(texts):
                 try:
