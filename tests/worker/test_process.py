@@ -191,3 +191,13 @@ def test_the_runtime_keeps_to_python_39():
     command = [sys.executable, "-m", "ruff", "check", "--isolated", "--no-cache", "--select=FA102"]
     checked = subprocess.run([*command, "--target-version=py39", runtime], capture_output=True)
     assert checked.returncode == 0, checked.stdout.decode()
+
+
+def test_a_seed_gives_the_same_draw_in_any_process_after_any_calls(tmp_path):
+    predict = 'return {"y": RNG.normal(inputs["x"])}'
+    load = "global RNG; RNG = np.random.default_rng()"
+    with running(tmp_path, predict, load) as model:
+        other, first = (model.predict(BATCH, seed=seed).arrays["y"] for seed in (1, 2))
+    with running(tmp_path, predict, load) as model:
+        np.testing.assert_array_equal(model.predict(BATCH, seed=2).arrays["y"], first)
+    assert (other != first).all()

@@ -97,7 +97,7 @@ def _reduce_keras_model(model: Any) -> tuple[Any, ...]:
             (path := Path(folder, "model.keras")).write_bytes(data)
             return keras.saving.load_model(path, objects, compile=False, safe_mode=False)
 
-    objects = {}
+    objects: dict[str, Any] = {}
     with ExitStack() as stack:
         for part in _own_definitions(model):
             if part.__name__ == "<lambda>":
@@ -112,7 +112,7 @@ def _reduce_keras_model(model: Any) -> tuple[Any, ...]:
 
 def _own_definitions(model: Any) -> list[Any]:
     """The author's own classes among a model's layers, and own functions among their settings."""
-    found = []
+    found: list[Any] = []
     for layer in (*model._flatten_layers(), *getattr(model, "operations", ())):
         for name, setting in [("", layer), *vars(layer).items()]:
             if name.startswith("_") or name in _FOR_TRAINING:

@@ -142,6 +142,7 @@ def test_a_saved_model_of_keras_2_with_its_optimiser(package, load):
         ({"a.py": "# os.environ['KERAS_BACKEND'] = 'torch'"}, "tensorflow"),
         ({"a.py": "import keras\nfrom torch import nn"}, "torch"),
         ({"a.py": "import keras\nimport torch", "b.py": "import tensorflow as tf"}, "tensorflow"),
+        ({"a.py": "import keras, torch.nn as nn"}, "torch"),
         ({"a.py": "import keras", "b.py": "import torch"}, "tensorflow"),
     ],
 )

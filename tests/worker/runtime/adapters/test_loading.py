@@ -12,7 +12,7 @@ from packaging.specifiers import SpecifierSet
 import emubench
 from emubench.worker.runtime import adapters
 from emubench.worker.runtime.adapters import _environment
-from emubench.worker.runtime.errors import PackageFault
+from emubench.worker.runtime.errors import EnvironmentFault, PackageFault
 from linear_case import assert_predicts, inputs
 from package_files import python_model, write_files, write_package
 
@@ -124,6 +124,18 @@ def test_a_missing_framework_says_what_to_install(tmp_path, numpy_only, framewor
         emubench.check(folder, options=numpy_only)
 
 
+@pytest.mark.parametrize("library", ["", "raise TypeError('built for another NumPy')"])
+def test_a_library_that_we_cannot_use_is_not_blamed_on_the_model(tmp_path, numpy_only, library):
+    (site,) = numpy_only.python.parents[1].glob("lib/python*/site-packages")
+    folder = write_package(tmp_path, {"w": "x"}, framework="onnx", weights="w")
+    (site / "onnxruntime.py").write_text(library)
+    try:
+        with pytest.raises(emubench.UsageError, match="no fault of the model"):
+            emubench.check(folder, options=numpy_only)
+    finally:
+        (site / "onnxruntime.py").unlink()
+
+
 def test_requirements_are_checked_where_the_model_runs(tmp_path, numpy_only):
     folder = write_package(tmp_path, CONSTANT, top={"requirements": ["scipy"]})
     with pytest.raises(emubench.SubmissionError, match=r"scipy \(not installed\)"):
@@ -145,7 +157,7 @@ def test_a_python_model_never_stays_on_the_cpu_in_silence(load, monkeypatch):
     from emubench.worker.runtime.adapters import python
 
     monkeypatch.setattr(python, "gpu_name", lambda: "Some GPU")
-    with pytest.raises(_environment.EnvironmentFault, match="would stay on the CPU"):
+    with pytest.raises(EnvironmentFault, match="would stay on the CPU"):
         load("python", {"model.py": LINEAR}, entry="model:load", device="cuda")
 
 

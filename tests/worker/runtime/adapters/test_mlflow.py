@@ -67,6 +67,18 @@ def test_the_keras_flavour(package, load):
     assert model.parameters == 6
 
 
+def test_the_keras_flavour_keeps_the_dropout_that_a_stochastic_model_switches_on(package, load):
+    given = keras.Input((2,))
+    network = keras.Model(given, keras.layers.Dropout(0.5)(given, training=True))
+    mlflow.keras.save_model(network, str(package / "m"), pip_requirements=[])
+    model, draws = load("mlflow", weights="m", stochastic=True), []
+    for seed in (1, 2, 1):
+        model.seed(seed)
+        draws.append(model.predict({"a": np.ones(50, "f4"), "b": np.ones(50, "f4")})["y"].tolist())
+    assert draws[0] == draws[2] != draws[1]
+    assert set(draws[0]) == {0, 2}
+
+
 def test_a_folder_that_is_no_model(load):
     with pytest.raises(PackageFault, match="no MLmodel"):
         load("mlflow", {"m/model.pkl": ""}, weights="m")

@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from importlib import import_module, metadata
+from importlib import import_module
 from importlib.util import find_spec
 
 from ..errors import EnvironmentFault, PackageFault
@@ -101,6 +101,8 @@ def _distribution(requirement: str) -> str:
 
 
 def _installed(name: str) -> str | None:
+    from importlib import metadata  # slow to import, and most packages require nothing
+
     # TensorFlow and ONNX Runtime are published under one name for each kind of hardware.
     for variant in (name, f"{name}-cpu", f"{name}-gpu"):
         with suppress(metadata.PackageNotFoundError):

@@ -13,7 +13,7 @@ from ._network import Spec
 # DataParallel and torch.compile put these into every key below the module that they wrap.
 _WRAPPERS = ("module", "_orig_mod")
 _AVERAGED_STEPS = "n_averaged"  # what torch.optim.swa_utils.AveragedModel adds
-_AVERAGE = re.compile(r"(?<![a-z])(ema|swa|shadow|averaged?)|EMA|SWA")
+_AVERAGE = re.compile(r"(?<![a-z])(ema|swa|shadow|averaged?)(?![a-z])|EMA|SWA")
 _DEEPEST = 4
 
 
@@ -108,11 +108,11 @@ def _fitting_places(states: Mapping[str, Mapping[str, Any]], module: Any) -> lis
         for name, value in state.items():
             parts = _bare(name).split(".")
             for cut in range(len(parts)):
-                own = wanted.get(".".join(parts[cut:]))
-                if hasattr(own, "is_floating_point"):
+                own: Any = wanted.get(".".join(parts[cut:]))
+                if hasattr(own, "dtype"):
                     place = _Place(key, "".join(f"{part}." for part in parts[:cut]))
                     named.setdefault(place, set()).add(id(own))
-                    if is_lazy(own) or own.shape == value.shape:  # type: ignore[union-attr]
+                    if is_lazy(own) or own.shape == value.shape:
                         shaped.setdefault(place, set()).add(id(own))
     needed = set(map(id, module.parameters())) or set(map(id, wanted.values()))
     if whole := [place for place, found in shaped.items() if found >= needed]:
