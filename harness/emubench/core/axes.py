@@ -195,8 +195,7 @@ def calendar_steps(
     first_due: str = "",
 ) -> tuple[Array, Array | None]:
     """The year and month of each of an array's steps. The months are None if it states none."""
-    if _is_reference_time(time) or not _attribute(time, "standard_name"):
-        _require_valid_time(array, time, label, warn, error)
+    _require_valid_time(array, time, label, warn, error)
     steps = times.read_times(dataset, time, label=label, error=error)
     period = times.MONTH if monthly else times.YEAR
     times.check_periods(
@@ -209,6 +208,18 @@ def calendar_steps(
                 raise error(f"{label}: '{name}' must number the months from 1 to 12.")
             months = coordinate.values.astype(np.int64)
     return years, months
+
+
+def forecast_lead(array: xr.DataArray, time: xr.DataArray) -> str | None:
+    """The name of a lead that is not zero, if `time` may be when a forecast started."""
+    if time.name == "valid_time" or _attribute(time, "standard_name") == "time":
+        return None
+    for name, lead in array.coords.items():
+        by_name = str(name).lower() in _LEADS and (lead.dtype.kind == "m" or "units" in lead.attrs)
+        is_lead = by_name or _attribute(lead, "standard_name") == "forecast_period"
+        if is_lead and lead.dtype.kind in "iufm" and lead.values.astype(np.float64).any():
+            return str(name)
+    return None
 
 
 def natural_order(labels: Array) -> Array:
@@ -298,22 +309,12 @@ def _is_reference_time(coordinate: xr.DataArray) -> bool:
 def _require_valid_time(
     array: xr.DataArray, time: xr.DataArray, label: str, warn: Warn, error: type[EmubenchError]
 ) -> None:
-    """A forecast's reference time is when it started, and not the time that it is for."""
-    if str(time.name).lower() == "valid_time":
-        return
-    leads = [
-        lead
-        for name, lead in array.coords.items()
-        if _attribute(lead, "standard_name") == "forecast_period"
-        or (str(name).lower() in _LEADS and (lead.dtype.kind == "m" or "units" in lead.attrs))
-    ]
-    for lead in leads:
-        if lead.dtype.kind in "iufm" and lead.values.astype(np.float64).any():
-            raise error(
-                f"{label} has a forecast's start in '{time.name}' and its lead in '{lead.name}'. "
-                "Add their sum as the coordinate 'valid_time'."
-            )
-    if not leads and _is_reference_time(time):
+    if lead := forecast_lead(array, time):
+        raise error(
+            f"{label} has a forecast's start in '{time.name}' and its lead in '{lead}'. Add their "
+            "sum as the coordinate 'valid_time'."
+        )
+    if _is_reference_time(time):
         warn(
             f"{label}: '{time.name}' is a forecast's reference time, but was taken as the time "
             "that the values are for. If it is not, add the coordinate 'valid_time'."

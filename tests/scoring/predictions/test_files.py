@@ -291,6 +291,9 @@ def test_columns_round_trip_with_their_ood_splits(tmp_path):
     shuffled = top.assign_coords(sample=top.sample).isel(sample=slice(None, None, -1)).transpose()
     shuffled.to_netcdf(tmp_path / "shuffled.nc")
     assert scores_of(tmp_path / "shuffled.nc", task)["rmse"] == result.score
+    numbered = top.assign_coords(k=("level", np.arange(top.sizes["level"]), {"axis": "Z"}))
+    numbered.isel(level=slice(None, None, -1)).to_netcdf(tmp_path / "upwards.nc")
+    assert scores_of(tmp_path / "upwards.nc", task)["rmse"] == result.score
     top.isel({top.rsdc.dims[1]: [0]}).to_netcdf(tmp_path / "thin.nc")
     with pytest.raises(emubench.SubmissionError, match="is due"):
         scores_of(tmp_path / "thin.nc", task)

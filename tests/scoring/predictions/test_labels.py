@@ -7,6 +7,7 @@ import xarray as xr
 
 import emubench
 from scoring_cases import write_model
+from synthetic_maps import monthly_dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -121,6 +122,10 @@ FORMS = {
         "lev", ascending=False
     ),
     "other names": MIDDLES.sortby("lev", ascending=False).rename(lev="p", time="Zeit", ncol="cell"),
+    "years and months": MIDDLES.assign_coords(year=("time", [8] * 4), month=MIDDLES.time.dt.month)
+    .drop_vars("time")
+    .isel(time=[3, 2, 1, 0]),
+    "a valid time": MIDDLES.assign_coords(time=EDGES[7:11], valid_time=("time", EDGES[8:12])),
     "stacked": stacked(MIDDLES.sortby("lat")),
 }
 
@@ -225,3 +230,23 @@ def test_what_predict_writes_scores_as_the_model_does(tmp_path, card, body, endi
         result = score(file, task)
         assert (result.error, result.warnings) == (None, [])
         assert result.metrics == expected.metrics
+
+
+def test_maps_of_a_scenario(tmp_path):
+    store = monthly_dataset()[["tas", "CO2"]].isel(member_id=0, drop=True).rename(y="lat", x="lon")
+    store.to_netcdf(tmp_path / "maps.nc")
+    task = load(
+        tmp_path,
+        'id = "maps"\ntitle = "Maps"\nreader = "dataset"\ntargets = ["tas"]\n[options]\n'
+        'files = "maps.nc"\ninputs = ["CO2"]\nsamples = ["ssp", "time"]\n'
+        '[splits.test]\nwhere = { ssp = "ssp370" }\n',
+    )
+    tas = store.tas.sortby("lat", ascending=False).rename(ssp="scenario")
+
+    def with_cell_latitudes(tilt):
+        lat = (tas.lat + tilt * tas.lon).variable
+        return tas.drop_vars("lat").rename(lat="j").assign_coords(lat=(("j", "lon"), lat.values))
+
+    assert_perfect(score(with_cell_latitudes(0), task))
+    assert "Regrid" in score(with_cell_latitudes(0.01), task).error
+    assert "is for ssp ssp126" in score(tas.sel(scenario="ssp126"), task).error

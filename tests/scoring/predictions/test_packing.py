@@ -9,6 +9,7 @@ import zipfile
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -157,6 +158,8 @@ def marked(data, **attrs):
         xr.DataTree.from_dict({"test": FLIPPED}),
         {name: FLIPPED[name].values for name in FLIPPED.variables},
         FLIPPED.to_dataframe(),
+        GIVEN.assign_coords(time=pd.period_range("2019-01", periods=72, freq="M")),
+        GIVEN.assign_coords(time=pd.date_range("2019", periods=72, freq="MS", tz="Asia/Tokyo")),
         with_cell_coordinates(FLIPPED),
         marked(FLIPPED, axis="Y"),
         marked(FLIPPED, _CoordinateAxisType="Lat"),

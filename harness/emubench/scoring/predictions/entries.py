@@ -1,6 +1,7 @@
 """Finding, along one dimension of an array, the entry for each of a task's labels."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,7 @@ from emubench.errors import SubmissionError
 from emubench.scoring.predictions import matching
 from emubench.scoring.predictions.aligned import MEMBER, Given
 from emubench.scoring.predictions.matching import ROW_NUMBERS, UNMATCHED
+from emubench.scoring.predictions.pairing import labels_of, pair_coordinates
 
 
 class Entries:
@@ -19,20 +21,7 @@ class Entries:
 
     def __init__(self, given: Given, labels: Labels, wanted: Mapping[str, Axis]) -> None:
         self.array, self._given, self._labels, self._wanted = given.array, given, labels, wanted
-        self._coordinates: dict[str, xr.DataArray] = {}
-        by_name = {str(name).lower(): each for name, each in self.array.coords.items()}
-        taken = {own.lower() for own in wanted}
-        for own, axis in wanted.items():
-            named = by_name.get(own.lower())
-            of_kind = axes.find_axis(self.array, axis.kind) if axis.kind else None
-            is_free = of_kind is not None and str(of_kind.name).lower() not in taken
-            # A valid time outranks the start of a forecast, even one with the task's name.
-            if of_kind is not None and is_free:
-                outranks = named is None or named.ndim != 1 or of_kind.name == "valid_time"
-                named = of_kind if outranks else named
-                taken.add(str(of_kind.name).lower())
-            if named is not None and named.ndim <= 1:
-                self._coordinates[own] = named
+        self._coordinates = pair_coordinates(given, wanted)
 
     def named_dims(self) -> dict[str, Hashable]:
         """The array's dimension for each of the task's that a coordinate or a name tells."""
@@ -62,7 +51,7 @@ class Entries:
             return False
         if want.calendar or matching.is_count(want.values, want.values.size):
             return False
-        have = Axis(self._axis(self.array[dim]).values)
+        have = Axis(labels_of(self._given, self.array[dim]).values)
         found = matching.match(have, want, self._given.label, self._given.warn)
         return bool(np.isin(np.arange(want.values.size), found).all())
 
@@ -138,9 +127,10 @@ class Entries:
             if coordinate is None or want.length is not None:
                 continue
             if want.values.size > 1 or self._codes(own, coordinate)[0] == UNMATCHED:
+                said = labels_of(self._given, coordinate).values[0]
                 raise SubmissionError(
-                    f"{self._given.label} is for {own} {self._axis(coordinate).values[0]}, but "
-                    f"{matching.describe({own: want}, [-1])} is scored."
+                    f"{self._given.label} is for {own} {said}, but "
+                    f"the task has {matching.describe({own: want}, [-1])}."
                 )
 
     def _unlabelled(self, own: str, dim: Hashable) -> Array:
@@ -196,7 +186,7 @@ class Entries:
                 return np.where(theirs == UNMATCHED, UNMATCHED, np.argsort(ours)[theirs])
         if coordinate is None:
             return None
-        distinct, places = np.unique(self._axis(coordinate).values, return_inverse=True)
+        distinct, places = np.unique(labels_of(self._given, coordinate).values, return_inverse=True)
         if distinct.size == want.values.size and not np.isin(distinct, want.values).any():
             return places
         counts_from_one = matching.is_count(distinct, want.length) and distinct[0] == 1
@@ -219,33 +209,13 @@ class Entries:
 
     def _codes(self, own: str, coordinate: xr.DataArray) -> Array:
         want, doubts = self._wanted[own], list[str]()
-        have = self._axis(coordinate, doubts.append, dated=bool(want.calendar))
+        have = labels_of(self._given, coordinate, doubts.append, dated=bool(want.calendar))
         label = f"{self._given.file}: '{coordinate.name}'"
         codes = matching.match(have, want, label, self._given.warn)
         stamps = want.values if want.stamps is None else want.stamps
         if doubts and not np.isin(stamps, have.values).all():  # Else they are the data's own.
             self._given.warn(doubts[0])
         return codes
-
-    def _axis(
-        self,
-        coordinate: xr.DataArray,
-        warn: Callable[[str], None] | None = None,
-        *,
-        dated: bool = False,
-    ) -> Axis:
-        if dated and axes.kind_of(coordinate) != "time":
-            coordinate = coordinate.assign_attrs(standard_name="time")
-        if coordinate.dtype.kind in "OUS" and not coordinate.attrs and not dated:
-            name, values = str(coordinate.name), np.atleast_1d(coordinate.values)
-            return axes.column_axis(name, values, label=self._given.file, error=SubmissionError)
-        return axes.axis_of(
-            self._given.dataset,
-            coordinate,
-            label=self._given.file,
-            warn=warn,
-            error=SubmissionError,
-        )
 
     def _coordinate(self, own: str, dim: Hashable) -> xr.DataArray | None:
         if own in self._coordinates and self._coordinates[own].dims == (dim,):
@@ -261,7 +231,12 @@ class Entries:
         """The coordinate that may number the entries of a dimension."""
         along = {str(n).lower(): c for n, c in self.array.coords.items() if c.dims == (dim,)}
         names = (own.lower(), str(dim).lower(), *ROW_NUMBERS)
-        return next((along[name] for name in names if name in along), None)
+        named = [along[name] for name in names if name in along]
+        kind = axes.kind_of_name(own) if own in self._wanted else None
+        # Even dates that the task lacks show that samples have been shuffled.
+        kind = "time" if own == "sample" and not self._labels.columns else kind
+        of_kind = [each for each in along.values() if kind and axes.kind_of(each) == kind]
+        return next(iter(named or of_kind), None)
 
     def _companions(self, own: str, dim: Hashable) -> tuple[dict[str, Axis], dict[str, Axis]]:
         """The other coordinates or columns that both the array and the task have, from each."""
@@ -274,8 +249,12 @@ class Entries:
             if of_kind is not None and of_kind.dims == (dim,):
                 along.setdefault(name.lower(), of_kind)
         known = {n: a for n, a in known.items() if n.lower() in along and n != "Unnamed: 0"}
-        have = {n: self._axis(along[n.lower()], dated=bool(a.calendar)) for n, a in known.items()}
-        return have, known
+        have = {}
+        for name, axis in known.items():
+            # Dates in a spelling of their own are no help, and other columns may do.
+            with suppress(SubmissionError):
+                have[name] = labels_of(self._given, along[name.lower()], dated=bool(axis.calendar))
+        return have, {name: known[name] for name in have}
 
     def _one_each(self, have: Array, want: Array, describe: Callable[[int], str]) -> Array:
         found, counts = matching.positions(have, want)

@@ -19,10 +19,10 @@ _NAMELESS = re.compile(rf"(?i){NAMELESS}|arr_0|(y_?)?(pred(iction)?s?|hat)|0")
 
 
 def gather(
-    parts: Sequence[Part], target: Variable, split: Split, label: str, *, only_target: bool
+    parts: Sequence[Part], target: Variable, targets: Sequence[Variable], split: Split, label: str
 ) -> tuple[Part, xr.Dataset, str]:
-    """The part that holds a target, as a dataset too, and the target's name in it."""
-    alone = only_target and len(parts) == 1
+    """The part that holds one of the `targets`, as a dataset too, and the target's name in it."""
+    alone = len(targets) == len(parts) == 1
     parts = [_named(part, target, alone=alone) for part in parts]
     holding = [part for part in parts if _holds(part, target)]
     if not holding:
@@ -34,7 +34,7 @@ def gather(
     part = holding[0] if len(holding) == 1 else Part(label, _joined(holding, target, label))
     content = part.content
     if isinstance(content, pd.DataFrame):
-        content = tidy.from_table(content, target, split, part.label)
+        content = tidy.from_table(content, target, targets, split, part.label)
     array = grids.find_variable(content, target, label=part.label, error=SubmissionError)
     dataset = axes.with_coordinates(content)
     return part, dataset, str(array.name)

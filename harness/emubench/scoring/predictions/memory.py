@@ -6,17 +6,21 @@ import hashlib
 import sys
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from emubench.arrays import Array
+from emubench.core.axes import as_text
 from emubench.errors import SubmissionError
 from emubench.result import SubmissionInfo
 from emubench.scoring.predictions.bare import NAMELESS, from_arrays
 from emubench.scoring.predictions.source import Part, Predictions, table_parts
 
-_LABEL = "What was passed"
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LABEL = "The data in memory"
 _TYPES = {
     "xarray": ("Dataset", "DataArray", "DataTree"),
     "pandas": ("DataFrame", "Series"),
@@ -95,8 +99,7 @@ def _parts(value: Any) -> list[Part]:
     if isinstance(value, xr.DataArray):
         value = value.to_dataset(name=NAMELESS if value.name is None else value.name)
     if isinstance(value, xr.Dataset):
-        stacked = [dim for dim in value.dims if isinstance(value.indexes.get(dim), pd.MultiIndex)]
-        return [Part(_LABEL, decoded(value.reset_index(stacked).compute()))]
+        return [Part(_LABEL, decoded(_as_in_a_file(value)))]
     if not isinstance(value, Mapping):
         value = {NAMELESS: value}
     parts, arrays = [], {}
@@ -106,6 +109,20 @@ def _parts(value: Any) -> list[Part]:
         else:
             arrays[str(name)] = _as_array(str(name), each)
     return [*parts, Part(_LABEL, from_arrays(arrays))] if arrays else parts
+
+
+def _as_in_a_file(dataset: xr.Dataset) -> xr.Dataset:
+    """Loaded, and without what only pandas knows: stacked indexes, periods and time zones."""
+    import pandas as pd
+
+    stacked = [dim for dim in dataset.dims if isinstance(dataset.indexes.get(dim), pd.MultiIndex)]
+    dataset = dataset.reset_index(stacked).compute()
+    for name, variable in list(dataset.variables.items()):
+        if not isinstance(variable.dtype, np.dtype):
+            values = np.array(pd.Index(variable.data).tolist())
+            values = as_text(values) if values.dtype.kind == "O" else values
+            dataset[name] = (variable.dims, values, variable.attrs)
+    return dataset
 
 
 def _is_label(name: str, array: Any) -> bool:

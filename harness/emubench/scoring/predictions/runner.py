@@ -181,10 +181,7 @@ class FileRunner:
     def _target(
         self, parts: list[Part], target: Variable, split: Split
     ) -> tuple[Aligned, TargetSource]:
-        only_target = len(self._task.targets) == 1
-        part, dataset, name = gather(
-            parts, target, split, self._file.label, only_target=only_target
-        )
+        part, dataset, name = gather(parts, target, self._task.targets, split, self._file.label)
         # A target called `y` or `t` has been taken for a coordinate too.
         array, label = dataset[name].drop_vars(name, errors="ignore"), f"{part.label}: '{name}'"
         given = Given(dataset, array, part.label, label, self._warnings.append)

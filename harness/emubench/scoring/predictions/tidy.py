@@ -33,7 +33,9 @@ def columns_of(table: pd.DataFrame, target: Variable) -> list[str]:
     return [each[0] for each in numbered if each and target.dims and target.answers_to(each[1])]
 
 
-def from_table(table: pd.DataFrame, target: Variable, split: Split, label: str) -> xr.Dataset:
+def from_table(
+    table: pd.DataFrame, target: Variable, targets: Sequence[Variable], split: Split, label: str
+) -> xr.Dataset:
     """A target along the table's samples, with the columns that label them as coordinates."""
     columns = columns_of(table, target)
     numbered = not target.answers_to(columns[0])
@@ -41,13 +43,13 @@ def from_table(table: pd.DataFrame, target: Variable, split: Split, label: str) 
         raise SubmissionError(f"{label} has {' and '.join(columns)}. Keep only one.")
     values = np.stack([_numbers(table[column], label) for column in columns], axis=1)
     others = [column for column in table.columns if column not in columns]
-    sample_kinds, cell_kinds = _kinds(target, split)
+    sample_kinds, cell_kinds = _kinds(targets, split)
     of_samples = [column for column in others if _labels_any(column, sample_kinds)]
     of_cells = [c for c in others if c not in of_samples and _labels_any(c, cell_kinds)]
     if not of_cells:
         array = xr.DataArray(values, {c: (ROW, table[c].to_numpy()) for c in others}, (ROW, "cell"))
     else:
-        # Rows that are one sample's must agree in its labels, and in nothing else.
+        # In a task's own table, any column may tell the samples apart.
         spare = [c for c in others if c not in (*of_samples, *of_cells)]
         if split.labels and split.labels.columns:
             of_samples += [column for column in spare if column in split.labels.columns()]
@@ -90,10 +92,12 @@ def to_table(dataset: xr.Dataset, targets: Sequence[Variable], split: Split) -> 
     return pd.DataFrame(columns)
 
 
-def _kinds(target: Variable, split: Split) -> tuple[dict[str, Kind | None], dict[str, Kind | None]]:
+def _kinds(
+    targets: Sequence[Variable], split: Split
+) -> tuple[dict[str, Kind | None], dict[str, Kind | None]]:
     """The names and kinds of what labels the samples, and of what labels the values of one."""
     samples: dict[str, Kind | None] = dict.fromkeys(ROW_NUMBERS[:2])
-    cells = {dim: axes.kind_of_name(dim) for dim in target.dims}
+    cells = {dim: axes.kind_of_name(dim) for target in targets for dim in target.dims}
     if split.labels is not None:
         samples |= {
             dim: a.kind or axes.kind_of_name(dim) for dim, a in split.labels.samples.items()
