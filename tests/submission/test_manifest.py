@@ -80,6 +80,8 @@ def test_every_way_of_writing_gives_the_clean_manifest(
         ('task = "t"\n' + MODEL, "The key 'name' is required"),
         ('name = " "\ntask = "t"\n' + MODEL, "'name': give one line"),
         (HEAD + MODEL.replace("python", "pytoch"), "Did you mean 'torch'?"),
+        (TORCH + 'entry = "model:load"\nprefix = "net."', "with 'weights' and 'entry'"),
+        (HEAD + MODEL + 'backend = "jax"', "does not use 'backend'"),
         (TORCH, "needs 'weights' or 'entry'"),
         (HEAD + MODEL + 'weights = "model.py"', "does not use 'weights'"),
         (TORCH + 'weights = "Weights/net.pth"', "is missing. Did you mean 'weights/net.pt'?"),

@@ -62,8 +62,15 @@ def pack(
 ) -> Path:
     """Write a submission's reproducible zip, and return its path. This runs none of its code.
 
-    By default the zip goes beside the folder, under the folder's name. It replaces an earlier
-    package of that name, and no other file.
+    Args:
+        submission: A package's folder or zip.
+        out: The zip, or its folder. By default it goes beside the package, under the same name.
+            It replaces an earlier package, and no other file.
+        limits: The largest size and number of files to accept.
+
+    Raises:
+        SubmissionError: If the package or its manifest is faulty.
+        UsageError: If there is nothing at `submission`, or `out` cannot be written.
     """
     source = _locate(os.fspath(submission))
     target = Path(out).expanduser().resolve() if out else source.parent

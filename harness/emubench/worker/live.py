@@ -15,9 +15,8 @@ from emubench.core.variables import History
 from emubench.errors import EmubenchError, SubmissionError, UsageError
 from emubench.result import IN_PROCESS
 
-from .environment import available_cores
 from .options import RunOptions
-from .process import Prediction
+from .process import ModelFacts, Prediction
 from .runtime.errors import EnvironmentFault, PackageFault
 
 
@@ -72,7 +71,7 @@ class LiveModel:
         return name.strip("<>") if isinstance(name, str) else type(self.model).__name__
 
 
-class InProcessModel:
+class InProcessModel(ModelFacts):
     """A live model behind the interface of `ModelProcess`, but with no isolation and no limits.
 
     Leaving restores the model's training mode, the random generators and the thread counts.
@@ -95,18 +94,12 @@ class InProcessModel:
                 "A model in memory runs in this process, so neither in another Python nor in "
                 "isolation. Make it a submission with emubench.package_model, and score that."
             )
+        super().__init__(options)
         self._live, self._options = live, options
         self._inputs, self._targets, self._ensemble_size = inputs, targets, ensemble_size
         self._cleanup = ExitStack()
         self._failure: EmubenchError | None = UsageError("The model has not been started.")
         self.framework = live.framework
-        self.threads = options.threads or available_cores()
-        self.load_seconds = 0.0
-        self.parameters: int | None = None
-        self.versions: dict[str, str] = {}
-        self.accelerator = ""
-        self.precision = ""
-        self.warnings: list[str] = []
 
     def __enter__(self) -> Self:
         from .runtime.adapters import Spec

@@ -11,13 +11,25 @@ DEVICES = ("cpu", "cuda")
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
-    """Where and under which limits the model's process runs."""
+    """Where and under which limits the model's process runs.
+
+    Args:
+        device: `cpu` or `cuda`.
+        python: The interpreter for the model, or its environment's folder. By default, this one.
+        threads: By default, every core that this process may use.
+        require_isolation: Refuse to run a model that cannot be confined.
+        limits: What the model and its package may use.
+
+    Raises:
+        UsageError: If the device is unknown, or `threads` is below 1.
+
+    >>> RunOptions(threads=1, limits=Limits(timeout_seconds=60)).device
+    'cpu'
+    """
 
     device: str = "cpu"
     python: Path | None = None
-    """The interpreter for the model; by default, this one."""
     threads: int | None = None
-    """By default, every core that this process may use."""
     require_isolation: bool = False
     limits: Limits = field(default_factory=Limits)
 

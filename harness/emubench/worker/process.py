@@ -45,7 +45,20 @@ class Prediction:
     seconds: float
 
 
-class ModelProcess:
+class ModelFacts:
+    """What a result records of a model. It is known once the model has been loaded."""
+
+    def __init__(self, options: RunOptions) -> None:
+        self.threads = options.threads or available_cores()
+        self.load_seconds = 0.0
+        self.parameters: int | None = None
+        self.versions: dict[str, str] = {}
+        self.accelerator = ""
+        self.precision = ""
+        self.warnings: list[str] = []
+
+
+class ModelProcess(ModelFacts):
     """A model behind a process boundary. Entering starts and loads it; leaving ends it.
 
     `inputs` and `targets` are the shapes of one sample. `hidden` names files and folders that
@@ -64,6 +77,7 @@ class ModelProcess:
         ensemble_size: int | None = None,
         hidden: Sequence[Path] = (),
     ) -> None:
+        super().__init__(options)
         self._submission, self._options = submission, options
         self._inputs, self._targets, self._hidden = inputs, targets, hidden
         self._ensemble_size = ensemble_size
@@ -71,13 +85,6 @@ class ModelProcess:
         self._shared = SharedInputs()
         self._seconds_left = options.limits.timeout_seconds
         self._failure: EmubenchError | None = UsageError("The model has not been started.")
-        self.threads = options.threads or available_cores()
-        self.load_seconds = 0.0
-        self.parameters: int | None = None
-        self.versions: dict[str, str] = {}
-        self.accelerator = ""
-        self.precision = ""
-        self.warnings: list[str] = []
 
     @property
     def isolation(self) -> str:

@@ -75,7 +75,7 @@ def _by_name(item: tuple[Any, Any]) -> str:
 def _attributes(value: Any) -> dict[str, Any]:
     try:
         return dict(object.__getattribute__(value, "__dict__"))
-    except (AttributeError, TypeError):
+    except Exception:  # It has none, or is a proxy for something that is not there.
         return {}
 
 
