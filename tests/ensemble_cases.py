@@ -2,10 +2,11 @@
 
 import numpy as np
 
+import emubench
 from emubench.arrays import Batch
 from emubench.core.coordinates import Coordinates
 from emubench.metrics.monthly_ensemble import MonthlyEnsembleMetric
-from synthetic_maps import grid_of
+from synthetic_maps import grid_of, write_monthly
 
 LAT, LON = grid_of(12, 24)  # 288 cells: one tile and a remainder, and four cells in each box
 WEIGHTS = {"v": 1, "v/crps": 1, "v/crps_annual": 1, "v/crps_regional": 1}
@@ -54,3 +55,14 @@ def by_pairs(truth, prediction, weights):
     ideal = total(truth, truth) / (2 * k * (k - 1))
     weights = np.broadcast_to(weights, crps.shape)
     return [np.nansum(weights * values) / weights.sum() for values in (crps, ideal)]
+
+
+def extended(base, lines, data):
+    """The task of a card in `data` that extends `base` by these lines."""
+    (data / "ensemble.toml").write_text(f'id = "ensemble"\nextends = "{base}"\n{lines}\n')
+    return emubench.load_task(data / "ensemble.toml", data=data)
+
+
+def ensemble_task(folder, lines="ensemble_size = 4"):
+    """The synthetic monthly task, as an ensemble task."""
+    return extended(write_monthly(folder).name, lines, folder)

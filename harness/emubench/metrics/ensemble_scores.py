@@ -68,7 +68,7 @@ def crps_fair(totals: Totals) -> float:
 def crps_annual(totals: Totals) -> float:
     """`crps` of each cell's mean over each run of 12 months, in the target's unit.
 
-    Scoring a mean tests how members hang together (Pic et al. 2025), here in time.
+    Scoring a mean tests how members hang together (Pic et al. 2024), here in time.
     """
     return _mean(totals, YEARS, "crps")
 
@@ -77,7 +77,7 @@ def crps_annual(totals: Totals) -> float:
 def crps_regional(totals: Totals) -> float:
     """`crps` of each sample's mean over boxes of 30 x 30 degrees, in the target's unit.
 
-    Scoring a mean tests how members hang together (Pic et al. 2025), here in space.
+    Scoring a mean tests how members hang together (Pic et al. 2024), here in space.
     """
     return _mean(totals, BOXES, "crps")
 

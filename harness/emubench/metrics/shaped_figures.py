@@ -13,7 +13,8 @@ from emubench.metrics.metric import Sums
 from emubench.metrics.score import Tally, Totals
 
 _BINS = 48
-_MARGIN = 0.1
+_MARGIN = 0.08
+_MAP_SUMS = ("cell_truth", "cell_error", "year_truth", "year_prediction")
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,11 @@ class ShapedFigures:
     @property
     def needs(self) -> tuple[str | Tally, ...]:
         """The sums behind the details."""
-        maps = [view for view in self.views.values() if isinstance(view, Map)]
-        return (_ViewSums(self.views), *(self._maps(maps[0]).needs if maps else ()))
+        return (_ViewSums(self.views), *(_MAP_SUMS if self._has_maps else ()))
+
+    @property
+    def _has_maps(self) -> bool:
+        return any(isinstance(view, Map) for view in self.views.values())
 
     def details(self, totals: Mapping[str, Totals]) -> dict[str, Array]:
         """The arrays, from each target's totals."""
@@ -83,17 +87,16 @@ class ShapedFigures:
                 own = {"joint_edges": view.edges, "joint_counts": totals[target]["view_joint"]}
             own["unit"] = np.array(view.unit)
             details |= {f"{target}/{key}": values for key, values in own.items()}
-        if self.years is not None and any(isinstance(view, Map) for view in self.views.values()):
+        if self.years is not None and self._has_maps:
             details["years"] = self.years
         return details
 
-    def _maps(self, view: Map) -> MapFigures:
-        first, second = (view.lon, view.lat) if view.lon_first else (view.lat, view.lon)
-        return MapFigures(first, second, np.zeros(0) if self.years is None else self.years, False)
-
     def _map(self, view: Map, totals: Totals) -> dict[str, Array]:
         """Both axes ascend, whatever the data's order."""
-        drawn = self._maps(view).details({"map": totals})
+        rows, columns = (view.lon, view.lat) if view.lon_first else (view.lat, view.lon)
+        years = np.zeros(0) if self.years is None else self.years
+        figures = MapFigures(rows, columns, years, yearly=False)
+        drawn = figures.details({"map": _with_prediction(totals)})
         north, east = np.argsort(view.lat), np.argsort(view.lon)
         own = {"lat": view.lat[north], "lon": view.lon[east]}
         for key in ("truth", "prediction", "p_value"):
@@ -135,6 +138,14 @@ class _ViewSums(Tally):
             place = _bin(chunk.truth, view.edges) * _BINS + _bin(chunk.prediction, view.edges)
             place = place.ravel() if chunk.present is None else place[chunk.present]
             sums["view_joint"] += np.bincount(place, minlength=_BINS**2).reshape(_BINS, _BINS)
+
+
+def _with_prediction(totals: Totals) -> Totals:
+    """The sums that `MapFigures` reads. Deriving the prediction's saves a pass over the values."""
+    sums = {name: totals.by_block(name) for name in (*_MAP_SUMS, "count", "year_weight")}
+    sums["cell_prediction"] = sums["cell_truth"] + sums["cell_error"]
+    yearly = frozenset(name for name in sums if name.startswith("year_"))
+    return Totals(totals.frame, totals.target, sums, yearly, np.ones(totals.frame.blocks.count))
 
 
 def _bin(values: Array, edges: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The code inside the packages. It imports nothing from emubench."""
