@@ -124,13 +124,12 @@ def test_a_starter_gives_an_ensemble_on_any_data(tmp_path, awkward_ensemble_task
     assert result.metrics["test/rain-rate/crps"] < 0.2e-12
 
 
-def test_each_starter_has_a_name_of_its_own(tmp_path):
+def test_a_starter_has_its_folder_s_name_or_the_one_given(tmp_path):
     def name(folder, **more):
         made = emubench.new_submission(folder, task="aerosol-optics-sw", framework="python", **more)
         return read_manifest(made).name
 
-    first, second = name(tmp_path / "a/entry"), name(tmp_path / "b/entry")
-    assert first != second and first.startswith("entry-")
+    assert name(tmp_path / "a/entry") == "entry"
     assert name(tmp_path / "c", name="Team C") == "Team C"
 
 

@@ -21,7 +21,7 @@ def new(
     framework: Annotated[str, typer.Option(help="torch, keras, sklearn or python.")],
     name: Annotated[
         str | None,
-        typer.Option(help="The name on the board; by default, the folder's with a random ending."),
+        typer.Option(help="The name on the board; by default, the folder's."),
     ] = None,
     data: flags.Data = None,
 ) -> None:

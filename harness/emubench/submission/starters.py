@@ -3,7 +3,6 @@
 import io
 import math
 import os
-import secrets
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -37,8 +36,8 @@ def new_submission(
         directory: The folder. No existing file is overwritten.
         task: An id, a card's path or a `Task`.
         framework: `torch`, `keras`, `sklearn` or `python`.
-        name: The name on the board. By default, the folder's name with a random ending, so that
-            people who follow the same instructions do not replace each other's rows.
+        name: The name on the board. By default, the folder's. Entries of the same name and
+            authors replace each other.
         data: The task's data, if its card leaves the variables' shapes to the files.
 
     Raises:
@@ -53,7 +52,7 @@ def new_submission(
         raise UsageError(unknown_choice("starter framework", framework, _FRAMEWORKS))
     folder = Path(directory).expanduser()
     if name is None:
-        name = _unique_name(folder.resolve())
+        name = " ".join(folder.resolve().name.split())[:MAX_NAME_LENGTH] or "my-model"
     elif not name.strip() or len(name) > MAX_NAME_LENGTH or not name.isprintable():
         raise UsageError(f"The name must be one line of 1 to {MAX_NAME_LENGTH} characters.")
     files = _files(folder.resolve(), load_task(task, data=data), str(chosen), name)
@@ -67,12 +66,6 @@ def new_submission(
     except OSError as cause:
         raise UsageError(f"Cannot write in {folder}: {cause.strerror}.") from None
     return folder
-
-
-def _unique_name(folder: Path) -> str:
-    ending = f"-{secrets.token_hex(3)}"
-    stem = " ".join(folder.name.split()) or "model"
-    return stem[: MAX_NAME_LENGTH - len(ending)] + ending
 
 
 def _files(folder: Path, task: Task, framework: str, name: str) -> dict[str, bytes]:
