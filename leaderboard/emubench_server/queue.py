@@ -84,7 +84,7 @@ def update(submission: Submission, **fields: Any) -> bool:
     return bool(current.update(**fields))
 
 
-def finish(submission: Submission, status: Status, **fields: Any) -> bool:
+def finish(submission: Submission, status: str, **fields: Any) -> bool:
     """Give a running submission its verdict. Returns False if it was cancelled."""
     blank = {"stage": "", "fraction": None, "error": "", "hidden_error": ""}
     with exclusively(changes_boards=True):

@@ -45,7 +45,7 @@ def running(team):
 
 def test_twenty_kills_lose_nothing_and_score_nothing_twice(server, team):
     chance = random.Random(0)
-    victims = ["web"] * 4 + ["scorer"] * 4 + ["model"] * 12
+    victims = ["web"] * 3 + ["scorer"] * 3 + ["model"] * 14
     chance.shuffle(victims)
     accepted, hits = [], Counter()
     for victim in victims:
@@ -158,6 +158,7 @@ def test_rescoring_and_withdrawing_leave_one_result_and_then_none(server, team):
 
 
 def test_an_upload_counts_by_when_it_ended_and_is_scored_after_the_close(server, team):
+    """This closes the module's competition, so it comes last."""
     server.stop(kill=True)
     stray = server.home / "server" / "uploads" / f"{'0' * 32}.zip"
     stray.write_bytes(package())
@@ -181,4 +182,3 @@ def test_an_upload_counts_by_when_it_ended_and_is_scored_after_the_close(server,
     assert late == 403 and not stray.exists()
     assert team.wait(identifier)["status"] == "scored"
     assert "just in time" in [row["name"] for row in server.rows()]
-    server.restart("closes = 2001-01-01T00:00:00Z", "")

@@ -49,7 +49,7 @@ def record(submission: Submission, attempt: Attempt, scoring: Scoring) -> None:
         attempt.trial_warnings = result.warnings
     if result.error is None:
         status = Status.SCORED
-        fields = {
+        fields: dict[str, object] = {
             "run_id": result.run_id,
             "board": task.board,
             "live_score": result.metrics[f"{task.live_split}/{task.info.primary}"],
@@ -113,7 +113,7 @@ def _cleaned(attempt: Attempt, error: str) -> str:
 def _finish(
     submission: Submission,
     attempt: Attempt,
-    status: Status,
+    status: str,
     fields: dict[str, object],
     new_run: str | None = None,
 ) -> bool:
