@@ -53,7 +53,7 @@ def test_the_examples_go_from_files_to_boards_with_figures(tmp_path, fresh_home,
     assert score["river", "mlp-quick"] < score["river", "ridge-quick"] / 2
     assert score["longwave", "ridge-quick"] < 0.1
     assert score["warming-101", "team-a"] < 1
-    images = [path.relative_to(tmp_path).as_posix() for path in tmp_path.glob("site/**/*.png")]
-    for task in ("land", "river", "longwave"):
-        assert any(task in image for image in images)
-    assert not any("warming-101" in image for image in images)
+    for task, target in (("land", "tas"), ("river", "flow"), ("longwave", "rld")):
+        drawn = [path.read_text() for path in tmp_path.glob(f"site/boards/{task}-*/figures/*")]
+        assert drawn and all(target in figures for figures in drawn)
+    assert not list(tmp_path.glob("site/boards/warming-101-*/figures/*"))

@@ -23,14 +23,14 @@ LAYOUTS = {
 # The model is x + 1. Both sides give RMSE, MAE, bias and R2, weighted and without the gaps.
 OURS = """
 import emubench
+from emubench.scoring.pipeline import read_ahead
 
 def scores(folder, data):
     task = emubench.load_task(f"{folder}/task.toml", data=f"{folder}/{data}")
     split = task.split("test")
     metric = task.metric(split)
     sums = metric.empty()
-    for span in split.spans(task.card.batch_size):
-        batch = split.batch(*span)
+    for batch in read_ahead(split.batch, split.spans(task.card.batch_size)):
         metric.add(sums, batch, {"y": batch.inputs["x"] + 1})
     found = metric.scores(sums)
     return [found[f"y/{name}"] for name in ("rmse", "mae", "bias", "r2")]

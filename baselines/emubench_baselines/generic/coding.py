@@ -74,22 +74,18 @@ def constant_code(mean: Array) -> Code:
 def fit_code(values: Array, components: int, *, is_input: bool) -> Code:
     """Centre each cell, scale, and cut a large variable to `components` principal components.
 
-    Each cell of a small input has its own scale. Other variables have one, so that a target's
-    cells count in the loss as they do in its RMSE.
+    A variable has one scale for all its cells. So a target's cells count in the loss as they do in
+    its RMSE, and the drift of an input's nearly constant cell is not magnified.
     """
     running, squares = RunningMean(values.shape[1:]), RunningMean(values.shape[1:])
     running.add(values)
     mean = running.value()
     squares.add((values - mean) ** 2)
-    large = mean.size > _MOST_CELLS
-    if is_input and not large:
-        spread, level = np.sqrt(squares.value()), np.abs(mean)
-    else:
-        spread, level = np.sqrt(squares.value().mean()), np.abs(mean).mean()
+    spread, level = np.sqrt(squares.value().mean()), np.abs(mean).mean()
     # What never varied teaches nothing: an infinite scale codes such an input as 0 for good.
     unvarying = np.inf if is_input else max(_CONSTANT * level, np.finfo(np.float32).tiny)
     code = Code(mean, np.where(spread > _CONSTANT * level, spread, unvarying), _NO_BASIS)
-    if not large:
+    if mean.size <= _MOST_CELLS:
         return code
     _, strengths, directions = randomized_svd(code.encode(values), components, random_state=0)
     # With this scale, the components' variances are about 1 on average.
@@ -98,4 +94,4 @@ def fit_code(values: Array, components: int, *, is_input: bool) -> Code:
 
 
 def _has_truth(values: Array) -> Array:
-    return ~np.isnan(values).reshape(len(values), -1).all(axis=1)
+    return np.asarray(~np.isnan(values).reshape(len(values), -1).all(axis=1))

@@ -105,7 +105,8 @@ def train_mlp(job: Job) -> None:
         random_state=np.random.RandomState(job.seed),
     )
     y = problem.y[:, 0] if problem.y.shape[1] == 1 else problem.y
-    best_loss, best_epoch, layers = math.inf, 0, []
+    best_loss, best_epoch = math.inf, 0
+    layers: list[tuple[Array, Array]] = []
     with emubench.progress(f"Training {job.name}", settings.epochs) as advance:
         for epoch in range(1, settings.epochs + 1):
             try:

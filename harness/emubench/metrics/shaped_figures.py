@@ -77,7 +77,7 @@ class ShapedFigures:
 
     def details(self, totals: Mapping[str, Totals]) -> dict[str, Array]:
         """The arrays, from each target's totals."""
-        details = {}
+        details: dict[str, Array] = {}
         for target, view in self.views.items():
             if isinstance(view, Map):
                 own = self._map(view, totals[target])

@@ -236,8 +236,8 @@ def load_task(
 def _with_data(task: Task, place: Path) -> Task:
     reader = task.reader.for_data(place)
     # The reader's card is as it was written, so other data gets a batch size of its own.
-    stated = reader.card.model_fields_set
-    chosen = {key: value for key, value in reader.card_defaults().items() if key not in stated}
+    defaults = reader.card_defaults()
+    chosen = {key: defaults[key] for key in defaults if key not in reader.card.model_fields_set}
     return Task(task.card.model_copy(update=chosen), reader, place, task.card_path)
 
 

@@ -34,8 +34,8 @@ def test_ridge_recovers_a_linear_law_in_tiny_units(tmp_path, trained):
     task = column_task(tmp_path)
     result = emubench.score(trained("ridge", task), task=task, track=False)
     assert result.score < 1e-4, result.error
-    # Means and scales of 6 inputs, 5 means and a scale of the target, 6 x 5 weights and 5 biases.
-    assert result.submission.parameters == 12 + 6 + 35
+    # The means of 11 cells, the scales of 3 variables, 6 x 5 weights and 5 biases.
+    assert result.submission.parameters == 11 + 3 + 35
 
 
 def test_ridge_cuts_large_maps_to_their_components(tmp_path, trained):

@@ -99,7 +99,7 @@ def test_a_handed_out_card_serves_new_and_check_without_the_data(tmp_path, fresh
     assert (bare.card.digest(), bare.card.batch_size) == (task.card.digest(), task.card.batch_size)
     starter = emubench.new_submission(tmp_path / "mine", task=handout, framework="python")
     assert emubench.check(starter, task=handout).shapes == {"heating": (11, 5)}
-    with pytest.raises(MissingDataError, match="shape of 'state'.*data describe"):
+    with pytest.raises(MissingDataError, match=r"shape of 'state'.*data describe"):
         emubench.check(starter, task=task.card_path)
 
 

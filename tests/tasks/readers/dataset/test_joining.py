@@ -166,6 +166,27 @@ def test_history_reaches_into_other_splits_but_not_across_missing_steps(tmp_path
     assert "no steps between 2003-04-01 and 2003-10-01" in task.split("train").warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("steps", "doubts"),
+    [
+        (np.r_[0:72], []),
+        (np.r_[0:48, 60:72], ["starts at 2005-01-01, though its card says 2004"]),
+        (np.r_[0:60], ["ends at 2004-12-01, though its card says 2005"]),
+        (
+            np.r_[0:50, 60:72],
+            ["lacks run = b, time = 2004-03-01, though it has steps before and after"],
+        ),
+    ],
+)
+def test_a_scenario_that_has_lost_steps_gets_a_warning(tmp_path, steps, doubts):
+    where = {"train": {"run": "a"}, "test": YEARS["test"] | {"run": "b"}}
+    files = {"a.nc": MAPS, "b.nc": MAPS.isel(time=steps)}
+    task = map_task(tmp_path, files, files="{run}.nc", samples=["run", "time"], where=where)
+    assert task.split("test").warnings == [
+        f"The split 'test' {d}. Is a file missing?" for d in doubts
+    ]
+
+
 def test_each_column_has_its_own_history_if_time_runs_fastest(tmp_path):
     split = column_task(tmp_path / "series", samples=["ncol", "time"]).split("test")
     assert split.segments == [2] * 7
@@ -185,7 +206,7 @@ def test_a_missing_input_is_an_error_unless_the_card_lets_it_through(tmp_path):
 
 
 def test_an_undeclared_code_in_the_truth_is_refused(tmp_path, fresh_home):
-    with pytest.raises(DataError, match="-99.9"):
+    with pytest.raises(DataError, match=r"-99\.9"):
         emubench.prepare_data(map_task(tmp_path, {"a.nc": MAPS.fillna(-99.9)}))
 
 

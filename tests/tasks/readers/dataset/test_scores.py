@@ -106,6 +106,17 @@ def test_maps_are_drawn_from_south_to_north_whatever_their_order(tmp_path):
     assert details["years"].tolist() == [2004, 2005]
 
 
+def test_an_ocean_variable_has_a_profile_of_area_means(tmp_path):
+    data = land_maps()
+    depth = xr.DataArray([5.0, 500.0], dims="depth", attrs={"units": "m"})
+    task = map_task(tmp_path, {"a.nc": data.assign(tas=data.tas - depth / 50, depth=depth)})
+    error = np.arange(5)[:, None, None] * np.array([1, -2])
+    metric, sums = scored(task, lambda batch: {"tas": batch.targets["tas"] + error})
+    details, mean = metric.details(sums), np.average(range(5), weights=BANDS * [4, 2, 4, 4, 4])
+    np.testing.assert_allclose(details["tas/level_mbe"], [mean, -2 * mean], rtol=1e-5)
+    assert details["tas/level_down"] and details["tas/level_label"] == "depth (m)"
+
+
 def test_a_table_is_drawn_as_prediction_against_truth(tmp_path):
     metric, sums = scored(table_task(tmp_path), lambda batch: {"flow": batch.inputs["rain"] / 3})
     details, test = metric.details(sums), table()[50:]

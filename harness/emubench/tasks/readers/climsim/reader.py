@@ -82,7 +82,7 @@ class ClimSimReader(Reader):
 
     def example(self, size: int) -> Arrays:
         random, depth = np.random.default_rng(0), np.linspace(0, 1, LEVELS)
-        usual = {
+        usual: dict[str, Array | float] = {
             "state_t": 215 + 70 * depth**3,
             "state_q0001": 2e-6 + 0.01 * depth**8,
             "state_ps": 98_000,

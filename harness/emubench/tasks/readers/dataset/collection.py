@@ -168,10 +168,10 @@ class Collection:
             return any(name in s.sizes or s.file_label(name) is not None for s in sources)
 
         if not plan.options.samples:
-            dims = ", ".join(dict.fromkeys(dim for source in sources for dim in source.sizes))
+            held = ", ".join(dict.fromkeys(dim for source in sources for dim in source.sizes))
             raise DataError(
                 f"{self.folder} holds arrays, so the card needs 'samples' under [options]: the "
-                f'dimensions that number the samples, as in samples = ["time"]. There are: {dims}.'
+                f'dimensions that number the samples, as in samples = ["time"]. There are: {held}.'
             )
         for name in plan.options.samples:
             if not is_dimension(name) and not any(

@@ -50,7 +50,8 @@ def matches(axis: Axis, condition: Condition, name: str) -> Array:
         values, last = _comparable(axis, condition.last, name)
         mask &= values <= last
     if condition.months:
-        mask &= np.isin(times.years_and_months(_dates(axis, name))[1], condition.months)
+        months = [int(date[5:7]) for date in _dates(axis, name).tolist()]
+        mask &= np.isin(months, condition.months)
     return mask
 
 
@@ -91,7 +92,7 @@ def _comparable(axis: Axis, label: Label, name: str) -> tuple[Array, Label]:
         return values, str(label).strip()
     number = None if axis.calendar else _number(label)
     if number is None or _is_year_among_dates(axis, number):
-        date = _date(label, name, axis)
+        date = as_date(label, name, axis)
         return _dates(axis, name).astype(f"U{len(date)}"), date
     if values.dtype.kind == "f" and not number.is_integer():
         # A coordinate of 0.1 in float32 is not 0.1.
@@ -115,7 +116,7 @@ def _number(label: Label) -> float | None:
         return None
 
 
-def _date(label: Label, name: str, axis: Axis) -> str:
+def as_date(label: Label, name: str, axis: Axis) -> str:
     """The start of an ISO date, as far as the card spells it."""
     match = _DATE.fullmatch(str(label).strip())
     parts = [int(part) for part in match.groups() if part] if match else []

@@ -143,7 +143,7 @@ def _dialect(lines: list[str], path: Path) -> tuple[str, Row]:
 
 def _header(rows: list[Row], width: int) -> Row | None:
     """Among the lines above the values, the first that names the most columns."""
-    above = []
+    above: list[tuple[int, int, list[str]]] = []
     for line, cells in rows:
         filled = [cell.strip() for cell in cells if cell.strip()]
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)

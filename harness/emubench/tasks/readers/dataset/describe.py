@@ -108,7 +108,7 @@ def _draft(path: Path) -> str:
         candidates = guesses.for_table(first)
     else:
         candidates = guesses.for_arrays([each for each in sources if isinstance(each, ArrayFile)])
-    failures = []
+    failures: list[tuple[_Values, Exception]] = []
     for target, options in candidates:
         values: _Values = {**head, "targets": [target], "options": {"files": pattern} | options}
         try:

@@ -106,21 +106,35 @@ class Field:
             within.append(places)
         values = piece.source.read(self.name, picks)
         values = values.transpose([stored.index(dim) for dim in (*along, *self.cells)])
-        values = values[tuple(within)] if within else values[None]
+        counts = values.shape[: len(along)]
+        flat = np.ravel_multi_index(within, counts) if within else np.zeros(1, int)
+        values = values.reshape(-1, *self.cells.values())
+        in_a_row = (np.diff(flat) == 1).all()
+        values = values[flat[0] : flat[-1] + 1] if in_a_row else values[flat]
         for axis, dim in enumerate(self.cells, 1):
             if dim in piece.orders:
                 values = values.take(piece.orders[dim], axis)
         return values
 
 
-def read_fields(fields: Sequence[Field], places: Places, dtype: type | None = None) -> Arrays:
-    """Read several variables, and close their files, whose caches would otherwise pile up."""
+def read_fields(
+    fields: Sequence[Field], places: Places, dtype: type | None = None, *, go_on: bool = False
+) -> Arrays:
+    """Read several variables, and close their files, whose caches would otherwise pile up.
+
+    With `go_on`, the next read continues this one, and the last sample's files stay open for it.
+    """
+    last = {dim: positions[-1:] for dim, positions in places.items()}
     with _READING:
         try:
             return {field.name: field.read(places, dtype) for field in fields}
         finally:
-            for source in {p.source for field in fields for p in field.pieces_near(places)}:
+            for source in _sources(fields, places) - (_sources(fields, last) if go_on else set()):
                 source.close()
+
+
+def _sources(fields: Sequence[Field], places: Places) -> set[Source]:
+    return {piece.source for field in fields for piece in field.pieces_near(places)}
 
 
 def box(piece: Piece, dims: Sequence[str]) -> tuple[slice | Array, ...]:

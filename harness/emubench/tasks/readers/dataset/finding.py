@@ -54,7 +54,7 @@ def _matches(folder: Path, pattern: str) -> dict[Path, dict[str, str]]:
     if _is_data(folder / pattern):
         return {folder / pattern: {}}
     wildcards = re.sub(r"\*\*+(?!/)|(?<=[^/])\*\*+", "*", _PLACEHOLDER.sub("*", pattern))
-    found = {}
+    found: dict[Path, dict[str, str]] = {}
     for path in folder.glob(wildcards):
         inside = path.relative_to(folder)
         hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in inside.parts)

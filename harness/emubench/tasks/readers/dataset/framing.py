@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -24,6 +25,9 @@ from emubench.tasks.readers.dataset.standard import Standard, same_unit
 from emubench.tasks.readers.dataset.weighting import area_weights
 
 _MOST_BLOCKS = 32
+_VERTICAL = re.compile(
+    r"(?i)z|alt(itude)?|height|depth\w*|pres(sure)?|n?(lev(el)?|lay(er)?)s?|\w+_(level|layer)s?"
+)
 
 
 class Framing:
@@ -66,7 +70,8 @@ class Framing:
             return view
         for index, dim in enumerate(target.dims):
             axis = self._standard.axes[dim]
-            if axis.kind == "level" and axis.values.size > 1 and axis.values.dtype.kind in "iuf":
+            is_level = axis.kind == "level" or _VERTICAL.fullmatch(dim)
+            if is_level and axis.values.size > 1 and axis.values.dtype.kind in "iuf":
                 label = f"{dim} ({axis.unit})" if axis.unit not in ("", "1") else dim
                 return Profile(target.unit, axis.values, label, self._runs_down(dim), index)
         return Scatter.around(some_truth(), target.unit)

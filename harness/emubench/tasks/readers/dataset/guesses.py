@@ -38,6 +38,7 @@ def for_arrays(files: Sequence[ArrayFile]) -> Iterator[tuple[str, Options]]:
     if not names:
         raise DataError(f"{files[0].path} has no arrays of numbers outside groups.")
     outputs = [name for name in names if _OUTPUT.search(f"{name} {owners[name].path.stem}")]
+    outputs = outputs or [name for name in names if name in ("y", "Y")]
     target = max(reversed(outputs or names), key=lambda name: len(owners[name].variables[name]))
     file = owners[target]
     dims = file.variables[target]

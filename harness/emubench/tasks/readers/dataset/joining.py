@@ -17,7 +17,7 @@ from emubench.errors import DataError
 from emubench.tasks.readers.dataset.conditions import extent, shown
 
 _FLOAT32 = 2e-7
-_MOSTLY = 0.9
+_MOSTLY = 0.75
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str)
 class Options(Strict):
     """The card's `[options]`. docs/own-data.md explains each."""
 
-    files: Names = ["*"]
+    files: Names = Field(default=["*"], min_length=1)
     inputs: Names = Field(min_length=1)
     samples: Names = []
     time: str | None = None

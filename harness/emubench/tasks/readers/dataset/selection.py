@@ -117,6 +117,19 @@ class Selection:
                     return f"{self.describe(both)} in {piece.source.path}"
         return None
 
+    def skipped_step(self, time: str) -> str | None:
+        """A step inside one scenario's or member's run that it lacks, while others have it."""
+        dims = list(self._outer_sizes)
+        if time not in dims or len(dims) == 1:
+            return None
+        held = np.zeros(tuple(self._outer_sizes.values()), bool)
+        held.ravel()[self.outer] = True
+        axis = dims.index(time)
+        begun = np.logical_or.accumulate(held, axis)
+        goes_on = np.flip(np.logical_or.accumulate(np.flip(held, axis), axis), axis)
+        skipped = np.flatnonzero(self._product(dims) & ~held & begun & goes_on)
+        return self.describe(_unravel(skipped, self._outer_sizes)) if skipped.size else None
+
     def describe(self, places: Places, index: int = 0) -> str:
         """One sample, by its labels."""
         labels = {dim: self.files.axes[dim].values[own[index]] for dim, own in places.items()}
@@ -142,7 +155,9 @@ class Selection:
         # An input that has every dimension shows where a target was lost.
         deciding = _fullest(targets) + [each for each in inputs if varying <= set(each.dims)]
         for witnesses in (deciding, _fullest(inputs) if plan.card.hidden_targets else []):
-            covered = reduce(np.logical_or, map(self._coverage, witnesses), np.False_)
+            covered = np.zeros_like(wanted)
+            for field in witnesses:
+                covered |= self._coverage(field)
             if (chosen := wanted & covered).any():
                 break
         return chosen

@@ -10,27 +10,24 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emubench.arrays import Array, Arrays
-from emubench.core.containers import absent_pieces
 from emubench.core.variables import History
 from emubench.errors import DataError, UsageError, WithheldTargetsError
 from emubench.metrics.composed import ComposedMetric
 from emubench.metrics.frame import Frame
 from emubench.metrics.shaped_figures import ShapedFigures
 from emubench.tasks.reader import Split
-from emubench.tasks.readers.dataset import joining, labelling
-from emubench.tasks.readers.dataset.conditions import shown
+from emubench.tasks.readers.dataset import doubts, labelling
 from emubench.tasks.readers.dataset.data import Data
 from emubench.tasks.readers.dataset.field import Places, read_fields
 from emubench.tasks.readers.dataset.framing import Framing
 from emubench.tasks.readers.dataset.options import Plan
+from emubench.tasks.readers.dataset.read_ahead import ReadAhead
 from emubench.tasks.readers.dataset.scoring import Scoring
 from emubench.tasks.readers.dataset.series import ArraySeries, Series, TableSeries
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_VALUES_AHEAD = 2**22
-_SAMPLES_AHEAD = 2**17
 _RUNS_FOR_BINS, _VALUES_FOR_BINS = 4, 2**14
 
 
@@ -53,8 +50,8 @@ class DatasetSplit(Split):
         self.labels = labelling.labels(
             selection, data.standard, [self._variables[t] for t in plan.card.targets]
         )
-        self._lost = next(filter(None, self._absent_chunks(plan.card.targets)), None)
-        self.warnings = self._doubts()
+        self._lost = doubts.absent_chunks(self._files, plan, plan.card.targets)
+        self.warnings = doubts.about(selection, plan)
         self._inputs = self._reading_ahead(plan.options.inputs, np.float32)
         self._targets = self._reading_ahead(plan.card.targets, None)
 
@@ -115,13 +112,9 @@ class DatasetSplit(Split):
     def _read(self, names: Sequence[str], places: Places, dtype: type | None) -> Arrays:
         return read_fields([self._files.fields[name] for name in names], places, dtype)
 
-    def _reading_ahead(self, names: Sequence[str], dtype: type | None) -> _ReadAhead:
-        cells = sum(math.prod(self.shapes[name]) for name in names)
-        return _ReadAhead(
-            lambda start, stop: self._read(names, self._selection.places(start, stop), dtype),
-            min(_VALUES_AHEAD // cells, _SAMPLES_AHEAD),
-            self.size,
-        )
+    def _reading_ahead(self, names: Sequence[str], dtype: type | None) -> ReadAhead:
+        fields = [self._files.fields[name] for name in names if name in self._files.fields]
+        return ReadAhead(fields, self._selection, dtype)
 
     def _check_range(self, start: int, stop: int) -> None:
         if not 0 <= start < stop <= self.size:
@@ -161,7 +154,7 @@ class DatasetSplit(Split):
 
     def _require_targets(self) -> None:
         if self._lost:
-            raise DataError(self._lost)
+            raise DataError(self._lost[0])
         if self._selection.withheld:
             raise WithheldTargetsError(
                 f"{self._files.folder} has no {', '.join(self._plan.card.targets)} for the split "
@@ -175,54 +168,3 @@ class DatasetSplit(Split):
         starts = np.unique(np.linspace(0, self.size - length, _RUNS_FOR_BINS).astype(int))
         runs = [self._selection.places(start, start + length) for start in starts]
         return np.concatenate([self._read([name], places, None)[name] for places in runs])
-
-    def _absent_chunks(self, names: Sequence[str], masked_too: bool = False) -> list[str | None]:
-        """For each Zarr array of these variables, what is to be said of chunks that it lacks."""
-        stored_as = {new: old for old, new in self._plan.options.rename.items()}
-        return [
-            absent_pieces(piece.source.path, stored, masked_too=masked_too)
-            for name in names
-            if name in self._files.fields
-            for piece in self._files.fields[name].pieces
-            for stored in {name, stored_as.get(name, name)}
-        ]
-
-    def _doubts(self) -> list[str]:
-        doubts = [warning for source in self._files.sources for warning in source.warnings][:1]
-        doubts += filter(None, self._absent_chunks(self._plan.options.inputs))
-        doubts += filter(None, self._absent_chunks(self._plan.card.targets, masked_too=True))
-        if self._plan.time:
-            time = self._files.column(self._plan.time)
-            used = self._selection.labels_used(time)
-            after = used[1:][joining.holes(time.axis)[used[1:]] & (np.diff(used) == 1)]
-            if after.size:
-                before, then = (shown(time.axis.values[step]) for step in (after[0] - 1, after[0]))
-                doubts.append(
-                    f"The split '{self.name}' has no steps between {before} and {then}, though "
-                    "its other steps are even. Check that no file is missing."
-                )
-        return doubts
-
-
-class _ReadAhead:
-    """Serves consecutive reads from one larger one, so that a chunk is seldom unpacked twice."""
-
-    def __init__(self, read: Callable[[int, int], Arrays], ahead: int, size: int) -> None:
-        self._read, self._ahead, self._size = read, ahead, size
-        self._held: tuple[int, int, Arrays] = 0, 0, {}
-        self._next = -1
-
-    def __call__(self, start: int, stop: int) -> Arrays:
-        follows, self._next = start == self._next, stop
-        first, last, arrays = self._held
-        if not first <= start < stop <= last:
-            length = stop - start
-            if not follows or length >= self._ahead:
-                return self._read(start, stop)
-            first, last = start, min(start + self._ahead // length * length, self._size)
-            self._held, arrays = (0, 0, {}), {}  # Let go of the old values before reading anew.
-            arrays = self._read(first, last)
-            self._held = first, last, arrays
-        return {
-            name: values[start - first : stop - first].copy() for name, values in arrays.items()
-        }

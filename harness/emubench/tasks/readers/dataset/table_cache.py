@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from filelock import FileLock
@@ -171,10 +172,9 @@ def _parquet(path: Path, columns: list[_Column]) -> Iterator[list[Array]]:
             yield part + [(each["start"] + each["step"] * rows).astype("<f8") for each in ranges]
 
 
-def _as_text(values: object) -> list[str]:
+def _as_text(values: Any) -> list[str]:
     import pyarrow as pa
 
-    assert isinstance(values, pa.Array)
     with suppress(pa.ArrowException):
         values = values.cast(pa.string())
     return ["" if value is None else str(value).strip() for value in values.to_pylist()]

@@ -10,6 +10,7 @@ from emubench.arrays import Array
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset.array_file import ArrayFile
 from emubench.tasks.readers.dataset.field import Field, Places, read_fields
+from emubench.tasks.readers.dataset.read_ahead import ReadAhead
 from emubench.tasks.readers.dataset.selection import Selection
 
 Weights = tuple[dict[str, Array], Callable[[int, int], Array] | None]
@@ -56,7 +57,9 @@ def _true_areas(selection: Selection, targets: Sequence[Field]) -> Weights:
                 )
             else:
                 along_samples[dim] = factor[np.argsort(piece.placements[dim].positions)]
-    if not cells and not along_samples:
+    kinds = {axis.kind for axis in selection.files.axes.values()}
+    has_no_space = kinds <= {"time", "member", "experiment"} and not any(t.cells for t in targets)
+    if not cells and not along_samples and not has_no_space:
         raise DataError(
             f'{selection.files.folder}: area = "latitude" needs a target on a grid of latitudes in '
             "degrees. For scattered cells, a curved grid or a table, name a variable of weights as "
@@ -76,7 +79,8 @@ def _sample_weights(field: Field, selection: Selection) -> Callable[[int, int], 
     if not sizes:
         raise DataError(f"The area '{field.name}' is a single number. Leave 'area' out.")
     if selection.files.is_table or np.prod(sizes) > _KEPT_IN_MEMORY or len(field.pieces) > 1:
-        return lambda start, stop: _read(field, selection.places(start, stop))
+        read = ReadAhead([field], selection, np.float64)
+        return lambda start, stop: _usable(field, read(start, stop)[field.name])
     every = dict(zip(field.dims, np.indices(sizes).reshape(len(sizes), -1), strict=True))
     weights = _read(field, every).reshape(sizes)
 
@@ -115,8 +119,11 @@ def _cell_weights(field: Field, selection: Selection, targets: Sequence[Field]) 
 
 
 def _read(field: Field, places: Places) -> Array:
+    return _usable(field, read_fields([field], places, np.float64)[field.name])
+
+
+def _usable(field: Field, values: Array) -> Array:
     """A missing area, as an ocean's is on land, weighs nothing."""
-    values = read_fields([field], places, np.float64)[field.name]
     if (values < 0).any() or np.isinf(values).any():
         raise DataError(
             f"{field.pieces[0].source.path}: the area '{field.name}' has negative or infinite "
