@@ -140,7 +140,7 @@ def fair_crps(errors: Tensor, area: Tensor) -> Tensor:
 def _draw(noise: Array, generator: np.random.Generator) -> Array:
     """Some members of a year of random fields. Turning them and changing signs makes them new."""
     chosen = noise[:, generator.choice(noise.shape[1], _MEMBERS, replace=False)]
-    chosen *= generator.choice(np.float32([-1, 1]), (*chosen.shape[1:4], 1, 1))
+    chosen *= generator.choice(np.array([-1, 1], np.float32), (*chosen.shape[1:4], 1, 1))
     return np.roll(chosen, generator.integers(noise.shape[-1]), axis=-1)
 
 

@@ -24,8 +24,7 @@ class Form:
     inflate: bool = False
 
 
-# The penalties were chosen on held-out decades of the training scenarios. Warming itself is not
-# shrunk, since that would bias every warm climate cold.
+# Warming itself is not shrunk, since that would bias every warm climate cold.
 FORMS = {
     "climatology": Form(),
     "pattern-scaling": Form((0.0,), (0.0,)),

@@ -60,7 +60,14 @@ class ComposedMetric(Metric):
         self._cell_weights = {target: frame.flat_weights(target) for target in frame.shapes}
 
     def with_scores(self, further: Sequence[Score]) -> ComposedMetric:
-        """The same metric with further scores, which share its passes where they can."""
+        """The same metric with further scores, which share its passes where they can.
+
+        Args:
+            further: What else is computed for each target.
+
+        Raises:
+            UsageError: If a target's dimensions do not allow one of them.
+        """
         return ComposedMetric(
             self.frame,
             [*self._scores, *further],
@@ -114,7 +121,12 @@ class ComposedMetric(Metric):
         return {target: share for target, share in shares.items() if share > 0}
 
     def totals(self, sums: Sums, weights: Array | None = None) -> dict[str, Totals]:
-        """Each target's sums, as if block `i` occurred `weights[i]` times."""
+        """Each target's sums, as if block `i` occurred `weights[i]` times.
+
+        Args:
+            sums: Those of the whole split.
+            weights: One for each block. By default, 1.
+        """
         times = np.ones(self.blocks) if weights is None else np.asarray(weights, np.float64)
         whole = frozenset().union(*(tally.whole for tally in self.passes))
         totals = {}

@@ -31,8 +31,8 @@ def distances(
     Returns their weighted sums over the cells, as (term, sample), and over the samples, as
     (term, cell). Each is weighted only along the axis that is summed.
     """
-    samples, _, cells = members.shape
-    networks = [sorting_network(_couples(values.shape[1])) for values in (members, truth)]
+    samples, count, cells = members.shape
+    networks = sorting_network(_couples(count)), sorting_network(_couples(truth.shape[1]))
     if cells >= _TILE:
         return _distances(members, truth, *networks, sample_weight, cell_weight)
     joined = _as_one_sample(members), _as_one_sample(truth)

@@ -22,7 +22,7 @@ class CalibrationFigures:
 
     def details(self, totals: Mapping[str, Totals]) -> dict[str, Array]:
         """The arrays, from each target's totals."""
-        details = {}
+        details: dict[str, Array] = {}
         for target, own in totals.items():
             weight, variance, error = _in_equal_groups(own["by_spread"])
             details |= {

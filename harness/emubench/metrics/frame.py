@@ -24,13 +24,22 @@ class Grouping:
 
     @staticmethod
     def runs(size: int, count: int) -> Grouping:
-        """Up to `count` runs of consecutive samples, of nearly equal length."""
+        """Up to `count` runs of consecutive samples, of nearly equal length.
+
+        Args:
+            size: The number of samples.
+            count: The most groups.
+        """
         count = min(count, size)
         return Grouping(count, lambda start, stop: np.arange(start, stop) * count // size)
 
     @staticmethod
     def listed(groups: Array) -> Grouping:
-        """The groups that an array gives, sample by sample."""
+        """The groups that an array gives, sample by sample.
+
+        Args:
+            groups: Whole numbers from 0, one for each sample of the split.
+        """
         return Grouping(int(groups.max()) + 1, lambda start, stop: groups[start:stop])
 
 
@@ -67,17 +76,29 @@ class Frame:
     """For each target, what its truth and prediction are multiplied by before scoring."""
 
     def cells(self, target: str) -> int:
-        """The number of values in one sample of a target."""
+        """The number of values in one sample of a target.
+
+        Args:
+            target: The target's name.
+        """
         return math.prod(self.shapes[target])
 
     def flat_weights(self, target: str) -> Array:
-        """The weight of each cell of a target, as a flat float64 array that sums to 1."""
+        """The weight of each cell of a target, as a flat float64 array that sums to 1.
+
+        Args:
+            target: The target's name.
+        """
         given = np.asarray(self.cell_weights.get(target, 1.0), np.float64)
         weights = np.broadcast_to(given, self.shapes[target]).ravel()
         return weights / weights.sum()
 
     def is_map(self, target: str) -> bool:
-        """Whether one sample of a target is (lat, lon) on the frame's coordinates."""
+        """Whether one sample of a target is (lat, lon) on the frame's coordinates.
+
+        Args:
+            target: The target's name.
+        """
         where = self.coordinates
         return where is not None and tuple(self.shapes[target]) == (where.lat.size, where.lon.size)
 

@@ -35,7 +35,13 @@ class Metric(ABC):
     def add(self, sums: Sums, batch: Batch, predictions: Arrays) -> None:
         """Add a batch in place.
 
-        Predictions are float32, shaped like the targets, and finite wherever the truth is.
+        Args:
+            sums: From `empty`.
+            batch: The samples and their truth.
+            predictions: Float32, shaped like the targets, and finite wherever the truth is.
+
+        Raises:
+            DataError: If the truth cannot be scored.
         """
 
     @abstractmethod
@@ -44,14 +50,29 @@ class Metric(ABC):
 
         Extremes, percentiles and counts may ignore the weights. Their `MetricSpec` should then
         say `resamples=False`.
+
+        Args:
+            sums: Those of the whole split.
+            weights: One for each block. By default, 1.
+
+        Raises:
+            DataError: If the truth leaves a score undefined.
         """
 
     @abstractmethod
     def details(self, sums: Sums) -> dict[str, Array]:
-        """Small arrays behind the field's figures; docs/formats.md lists their keys."""
+        """Small arrays behind the field's figures; docs/formats.md lists their keys.
+
+        Args:
+            sums: Those of the whole split.
+        """
 
     def unscored(self, sums: Sums) -> dict[str, float]:
-        """For each target whose truth has gaps, the share of its values that was not scored."""
+        """For each target whose truth has gaps, the share of its values that was not scored.
+
+        Args:
+            sums: Those of the whole split.
+        """
         return {}
 
 

@@ -43,7 +43,9 @@ class Tally(ABC):
 class Pointwise(Tally):
     """The weighted sum of `function(truth, prediction)`, for `Totals.mean(name)`.
 
-    The function gets two float64 arrays of one shape, and returns a third.
+    Args:
+        name: The sum's name. Two tallies with one name count as the same.
+        function: Gets two float64 arrays of one shape, and returns a third.
     """
 
     def __init__(self, name: str, function: Callable[[Array, Array], Array]) -> None:
@@ -76,19 +78,35 @@ class Totals:
         return np.tensordot(self._times, self._sums[name], 1)
 
     def by_block(self, name: str) -> Array:
-        """A sum with its leading axis of blocks."""
+        """A sum with its leading axis of blocks.
+
+        Args:
+            name: The name of a sum that the score lists in `needs`.
+        """
         return self._sums[name]
 
     def mean(self, name: str) -> float:
-        """The weighted mean of a pointwise quantity over all samples and scored cells."""
+        """The weighted mean of a pointwise quantity over all samples and scored cells.
+
+        Args:
+            name: The name of a sum that the score lists in `needs`.
+        """
         return float(self[name] / self["weight"])
 
     def time_mean(self, name: str) -> Array:
-        """The mean of a per-cell sum over time, as (site, cell). It is 0 at a cell never scored."""
+        """The mean of a per-cell sum over time, as (site, cell). It is 0 at a cell never scored.
+
+        Args:
+            name: The name of a sum that the score lists in `needs`.
+        """
         return self[name] / self.steps
 
     def space_mean(self, values: Array) -> float:
-        """The weighted mean of (site, cell) values over the cells that were scored."""
+        """The weighted mean of (site, cell) values over the cells that were scored.
+
+        Args:
+            values: Such as those of `time_mean`.
+        """
         return float(np.vdot(self._area, values))
 
     @cached_property
@@ -169,7 +187,12 @@ class Score:
         return wrap
 
     def spec(self, target: str, unit: str) -> MetricSpec:
-        """How to read this score of a target that has the given unit."""
+        """How to read this score of a target that has the given unit.
+
+        Args:
+            target: The target's name.
+            unit: Its unit, which takes the place of `{unit}`.
+        """
         return MetricSpec(
             key=f"{target}/{self.name}",
             title=f"{target} {self.title}",
