@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint bench leaderboard wheel
+.PHONY: install demo test lint docs bench leaderboard wheel
 
 install: $(INSTALLED)
 
@@ -25,11 +25,14 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 bench: install
 	$(BIN)/python -m pytest tests/benchmarks -s --timeout 0 --benchmark-columns=min,median,iqr,rounds
 
 leaderboard: install
-	$(BIN)/emubench leaderboard build --from leaderboard/results --out site
+	$(BIN)/emudocs bench leaderboard build --from leaderboard/results --out site
 
 wheel: install
 	$(BIN)/python -m build --wheel

@@ -22,9 +22,10 @@ def list_command(
     from rich.text import Text
 
     import emubench
+    from emubench_baselines.baseline import Baseline
     from emubench_baselines.registry import list_baselines
 
-    by_reader: dict[str, list[emubench.Task]] = {}
+    by_baselines: dict[tuple[Baseline, ...], list[str]] = {}
     for name in [task] if task else emubench.list_tasks():
         try:
             loaded = emubench.load_task(name)
@@ -33,17 +34,17 @@ def list_command(
                 raise
             emubench.notice(f"Warning: {error}")
         else:
-            by_reader.setdefault(loaded.card.reader, []).append(loaded)
+            by_baselines.setdefault(tuple(list_baselines(loaded)), []).append(loaded.id)
     console = Console()
-    for tasks in by_reader.values():
+    for baselines, ids in by_baselines.items():
         table = Table(box=None)
         for heading in ("Baseline", "Framework", "Summary"):
             table.add_column(heading, no_wrap=heading != "Summary")
-        for baseline in list_baselines(tasks[0]):
+        for baseline in baselines:
             extra = baseline.missing_extra
             summary = baseline.summary + (f" Needs the '{extra}' extra." if extra else "")
             table.add_row(baseline.name, baseline.framework, Text(summary))
-        console.print(Text(", ".join(each.id for each in tasks), style="bold"))
+        console.print(Text(", ".join(ids), style="bold"))
         console.print(table if table.rows else " No baselines.", "")
 
 

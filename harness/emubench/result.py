@@ -54,7 +54,7 @@ class MetricSpec(_Record):
     formula: str = ""
 
     def badness(self, value: float) -> float:
-        """The value on a scale where lower is always better."""
+        """A `value` on a scale where lower is always better."""
         scales = {"lower": value, "higher": -value, "zero": abs(value), "one": abs(value - 1)}
         return scales[self.direction]
 

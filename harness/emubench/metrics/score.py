@@ -30,11 +30,14 @@ class Tally(ABC):
 
     @abstractmethod
     def empty(self, frame: Frame, target: str) -> Sums:
-        """Zeros for each sum. `merge` says how names that start with `max/` or `open/` differ."""
+        """Zeros for each sum of a `target` of the `frame`.
+
+        `merge` says how names that start with `max/` or `open/` differ.
+        """
 
     @abstractmethod
     def add(self, sums: Sums, chunk: Chunk) -> None:
-        """Add a chunk to `sums`, by changing its arrays or by replacing them."""
+        """Add a `chunk` to `sums`, by changing its arrays or by replacing them."""
 
     def settle(self, sums: Sums, frame: Frame, target: str) -> None:  # noqa: B027
         """Move what merging has completed from the `open/` sums to the others. Most have none."""

@@ -129,7 +129,14 @@ class ResultStore:
             return self._upload(result, Path(scratch, "result"))
 
     def keep(self, result: Result, details: Details, log: str, package: Path | None) -> Result:
-        """Store a fresh result. If the store fails, it waits on disk and has no run id."""
+        """Store a fresh result. If the store fails, it waits on disk and has no run id.
+
+        Args:
+            result: The record.
+            details: The arrays behind its figures, by split.
+            log: What the model printed.
+            package: The zip that was scored, if there is one.
+        """
         folder = pending_folder() / result.id
         with atomic_path(folder) as unfinished:
             bundle.write_bundle(unfinished, result, details, log or "(no output)\n", package)
@@ -143,7 +150,7 @@ class ResultStore:
             return result
 
     def hand_over(self, result: Result, folder: Path) -> Result:
-        """Move a fresh result from its pending `folder` to the store; say what it replaces."""
+        """Move a fresh `result` from its pending `folder` to the store; say what it replaces."""
         self.experiment(result.task.id)
         # Whoever vouches for an owner also decides which of the owner's results stand.
         if result.ranks and not result.submission.owner:
