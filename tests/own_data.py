@@ -69,6 +69,7 @@ def write_card(folder, targets, where=None, top=None, splits=None, **options):
     """`where` gives each split's conditions, and `splits` its whole table."""
     splits = splits or {name: {"where": rule} for name, rule in (where or YEARS).items()}
     card = {"id": "own", "reader": "dataset", "targets": targets, **(top or {})}
+    options = {key: value for key, value in options.items() if value is not None}
     path = folder / "task.toml"
     path.write_text(tomli_w.dumps(card | {"options": options, "splits": splits}), "utf-8")
     return path

@@ -49,6 +49,20 @@ class Axis:
         return replace(self, values=self.values[picks], stamps=stamps)
 
 
+@dataclass(frozen=True)
+class Surface:
+    """A curved grid: the place of each cell of two dimensions, in degrees."""
+
+    dims: tuple[str, str]
+    lat: Array
+    lon: Array
+
+    def take(self, rows: Array, columns: Array) -> Surface:
+        """The cells at some positions along the two dimensions."""
+        cells = np.ix_(rows, columns)
+        return Surface(self.dims, self.lat[cells], self.lon[cells])
+
+
 @dataclass(frozen=True, kw_only=True)
 class Labels:
     """What the samples and cells of a split are called in its data."""
@@ -62,6 +76,8 @@ class Labels:
     samples are every combination of labels, with the last dimension running fastest."""
     auxiliary: Mapping[str, Mapping[str, Axis]] = field(default_factory=dict)
     """For a dimension without labels, the other coordinates along it, such as `lat` of `ncol`."""
+    surfaces: Sequence[Surface] = ()
+    """The curved grids that the targets lie on. Their dimensions may be of `samples` too."""
     columns: Callable[[], Mapping[str, Axis]] | None = None
     """For a table: every column but the targets, with one value for each sample."""
 

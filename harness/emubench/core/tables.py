@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import gzip
 import io
 import sys
@@ -11,14 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from emubench.core.containers import is_web_page, reading
+from emubench.core.delimited import LINES_INSPECTED, column_names, find_dialect, on_errors
 from emubench.core.typed_files import detect_encoding
 from emubench.errors import DataError, EmubenchError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SEPARATORS = ";\t|,"
-_LINES_INSPECTED = 60
 _TOO_LARGE = "{} is a table of over {:,} bytes, too large to hold. Use NetCDF or Zarr."
 
 
@@ -45,22 +43,24 @@ def read_table(
                     raise error(_TOO_LARGE.format(path, limit))
     if is_web_page(head := bytes(raw[:1024])):
         raise error(f"{path} is an HTML page, not a table. Download the file again.")
-    try:
-        text = raw.decode(detect_encoding(head))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    encoding = detect_encoding(head)
+    with reading(path, error=error):
+        text = raw.decode(encoding, on_errors(encoding))
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         raise error(f"{path} is empty. Write it again.")
 
-    separator, skipped, names = _header(text)
-    if twice := [name for name, count in Counter(names).items() if name and count > 1]:
+    try:
+        separator, skipped, names = _header(text, path)
+    except DataError as cause:
+        raise error(str(cause)) from None
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise error(f"{path} has more than one column named '{twice[0]}'. Keep one.")
     try:
         # Naming one spare column stops pandas from silently taking a surplus field for an index.
         table = pd.read_csv(
-            io.StringIO(text.split("\n", skipped + 1)[-1]),
-            sep=separator,
+            io.StringIO(text.split("\n", skipped)[-1]),
+            sep=r"\s+" if separator == " " else separator,
             header=None,
             names=range(len(names) + 1),
             skipinitialspace=True,
@@ -73,7 +73,7 @@ def read_table(
             f"{path} has rows with more fields than its header. With decimal commas, separate the "
             "columns with semicolons."
         )
-    table.columns = pd.Index([name or f"Unnamed: {i}" for i, name in enumerate(names)])
+    table.columns = pd.Index(names)
     table = table.dropna(how="all").reset_index(drop=True)
     return table.apply(_numbers, separator=separator) if len(table) else table
 
@@ -99,28 +99,14 @@ def _read_parquet(path: Path, limit: int, error: type[EmubenchError]) -> pd.Data
     return with_index_as_columns(pd.read_parquet(path)).rename(columns=str)
 
 
-def _header(text: str) -> tuple[str, int, list[str]]:
-    """The separator, the header's line and its names: the first line as wide as the rows."""
-    lines = text.split("\n", _LINES_INSPECTED)[:_LINES_INSPECTED]
-    for separator in _SEPARATORS:
-        rows = [next(csv.reader([line], delimiter=separator), []) for line in lines]
-        widths = Counter(len(row) for row in rows if any(row))
-        width = max(widths, key=lambda each: (widths[each], each), default=0)
-        for number, row in enumerate(rows if width > 1 else ()):
-            names = [field.strip() for field in row]
-            is_title = sum(map(bool, names)) < min(2, width - 1) or lines[number].startswith("#")
-            if len(row) == width and not is_title and not all(map(_is_number, names)):
-                return separator, number, names
-    number = next(i for i, line in enumerate(lines) if line.strip() or i == len(lines) - 1)
-    return ";", number, [lines[number].strip().strip('"')]
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text.replace(",", "."))
-    except ValueError:
-        return False
-    return True
+def _header(text: str, path: Path) -> tuple[str, int, list[str]]:
+    """The separator, the number of the header's line, and its names. One column is enough."""
+    lines = text.split("\n", LINES_INSPECTED)[:LINES_INSPECTED]
+    if dialect := find_dialect(lines, path):
+        separator, (number, header) = dialect
+        return separator, number, column_names(header)
+    number = next((i for i, line in enumerate(lines) if line.strip()), len(lines) - 1)
+    return ";", number + 1, [lines[number].strip().strip('"')]
 
 
 def _numbers(column: pd.Series, separator: str) -> pd.Series:

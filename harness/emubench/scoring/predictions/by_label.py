@@ -15,6 +15,7 @@ from emubench.core.labels import Axis, Labels
 from emubench.core.variables import Variable
 from emubench.errors import SubmissionError
 from emubench.scoring.predictions.aligned import MEMBER, Aligned, Given, loaded
+from emubench.scoring.predictions.curved import oriented
 from emubench.scoring.predictions.entries import Entries
 from emubench.tasks.reader import Split
 
@@ -49,7 +50,13 @@ def align_by_label(given: Given, target: Variable, split: Split, labels: Labels)
             f"({', '.join(names)})."
         )
     runs = _runs(entries, labels, dims, split.size)
-    picks = {dims[own]: entries.along(own, dims[own]) for own in cells if own in dims}
+    found = {run.own: (run.dim, run.positions) for run in runs if run.own}
+    found |= {own: (dims[own], entries.along(own, dims[own])) for own in cells if own in dims}
+    for surface in labels.surfaces:
+        if found.keys() >= set(surface.dims):
+            found |= oriented(given, surface, [found[own] for own in surface.dims])
+    runs = [_Run(*found[run.own], run.own) if run.own else run for run in runs]
+    picks = dict(found[own] for own in cells if own in found)
     entries.check_single_labels([own for own in (*labels.samples, *cells) if own not in dims])
 
     array = given.array

@@ -28,6 +28,10 @@ def labelled(task: Task, split: Split, arrays: Arrays, *, flat: bool = False) ->
         coords = _listed(task, split, labels) if flat else _along(labels, labels.samples)
         used = {dim for target in task.targets for dim in target.dims}
         coords |= _along(labels, {d: axis for d, axis in labels.cells.items() if d in used})
+        for surface in labels.surfaces:
+            if {*samples, *used} >= set(surface.dims) and not coords.keys() & {"lat", "lon"}:
+                coords["lat"] = surface.dims, surface.lat, {"units": "degrees_north"}
+                coords["lon"] = surface.dims, surface.lon, {"units": "degrees_east"}
     elif grid is not None:
         samples, coords = {"time": split.size}, _of_maps(grid)
 

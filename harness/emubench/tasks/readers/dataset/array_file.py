@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from emubench.arrays import Array
-from emubench.core import areas, axes
+from emubench.core import areas, axes, surfaces
 from emubench.core.containers import open_releasable, reading
 from emubench.core.labels import Axis
 from emubench.errors import DataError
@@ -77,6 +77,10 @@ class ArrayFile(Source):
                 if is_text or axes.kind_of(coordinate) in ("lat", "lon", "time"):
                     found[str(name)] = self._labels_of(coordinate)
         return found
+
+    def degrees_over(self, dims: Sequence[str]) -> surfaces.Degrees:
+        with reading(self.path):
+            return surfaces.degrees_over(self._dataset, [self._stored_dims[dim] for dim in dims])
 
     def file_label(self, name: str) -> Axis | None:
         if name not in self.tags and self.variables.get(name) == ():

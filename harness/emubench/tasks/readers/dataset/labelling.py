@@ -1,14 +1,14 @@
 """What a split's samples and cells are called, for matching prediction files to them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.labels import Axis, Labels
+from emubench.core.labels import Axis, Labels, Surface
 from emubench.core.variables import Variable
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset.selection import Selection
@@ -34,6 +34,7 @@ def labels(selection: Selection, standard: Standard, targets: Sequence[Variable]
         cells=cells(standard, targets),
         index=None if is_product else index,
         auxiliary=_landmarks(selection, standard, targets),
+        surfaces=[_cut(surface, used) for surface in standard.surfaces.values()],
     )
 
 
@@ -51,6 +52,12 @@ def columns(selection: Selection, names: Iterable[str]) -> dict[str, Axis]:
             column = selection.files.read_column(name)
             found[name] = column.axis.take(column.at(places))
     return found
+
+
+def _cut(surface: Surface, used: Mapping[str, Array]) -> Surface:
+    """The part of a curved grid that a split has, where its cells are samples."""
+    sizes = zip(surface.dims, surface.lat.shape, strict=True)
+    return surface.take(*(used.get(dim, np.arange(size)) for dim, size in sizes))
 
 
 def _landmarks(

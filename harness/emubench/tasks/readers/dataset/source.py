@@ -11,6 +11,7 @@ import numpy as np
 from emubench.arrays import Array
 from emubench.core.axes import column_axis
 from emubench.core.labels import Axis
+from emubench.core.surfaces import Degrees
 
 Picks = Mapping[str, slice | Array]
 
@@ -53,6 +54,10 @@ class Source(ABC):
     def landmarks(self, dim: str) -> dict[str, Axis]:
         """The places, times and names that identify the entries of a dimension without labels."""
         return {}
+
+    def degrees_over(self, dims: Sequence[str]) -> Degrees:
+        """The latitudes and longitudes that it has for each cell of two dimensions."""
+        return {"lat": [], "lon": []}
 
     def file_label(self, name: str) -> Axis | None:
         """The one label that the whole file has, such as its scenario."""

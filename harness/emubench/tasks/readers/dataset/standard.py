@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
 from emubench.arrays import Array
 from emubench.core import units
-from emubench.core.labels import Axis
+from emubench.core.labels import Axis, Surface
+from emubench.core.surfaces import lies_on
 from emubench.core.variables import Variable
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset import joining
@@ -25,7 +27,8 @@ class Standard:
         self.axes: dict[str, Axis] = {}
         self.owners: dict[str, Source] = {}
         """The file from which each of `axes` comes."""
-        self._origins: dict[str, Path] = {}
+        self.surfaces: dict[tuple[str, str], Surface] = {}
+        self._origins: dict[str | tuple[str, str], Path] = {}
 
     def fit(self, source: Source, name: str, samples: Sequence[str]) -> dict[str, Array]:
         """Hold a file's variable against the standard, and say how to reorder its dimensions.
@@ -52,7 +55,27 @@ class Standard:
                 f"{own.unit} in {source.path}. Convert one of them."
             )
         orders = {dim: self._order(source, dim) for dim in dims}
+        # Sample dimensions without labels are joined by position too, unless they come first.
+        bare = [dim for dim in samples[1:] if dim in source.variables[name]]
+        bare = [dim for dim in bare if source.axis(dim).length is not None]
+        self._fit_surfaces(source, orders | {dim: np.arange(source.sizes[dim]) for dim in bare})
         return {dim: order for dim, order in orders.items() if (np.diff(order) != 1).any()}
+
+    def _fit_surfaces(self, source: Source, orders: Mapping[str, Array]) -> None:
+        """Dimensions that are no latitude or longitude may span a curved grid."""
+        dims = sorted(dim for dim in orders if source.axis(dim).kind not in ("lat", "lon"))
+        for pair in combinations(dims, 2):
+            have, picks = source.degrees_over(pair), [orders[dim] for dim in pair]
+            if pair in self.surfaces:
+                if not lies_on(self.surfaces[pair], have, *picks):
+                    raise DataError(
+                        f"The files do not join: the latitudes and longitudes along "
+                        f"({', '.join(pair)}) in {source.path} are not those in "
+                        f"{self._origins[pair]}. Put both on one grid, in one order."
+                    )
+            elif have["lat"] and have["lon"]:
+                self.surfaces[pair] = Surface(pair, have["lat"][0], have["lon"][0]).take(*picks)
+                self._origins[pair] = source.path
 
     def _order(self, source: Source, dim: str) -> Array:
         have = source.axis(dim)

@@ -18,11 +18,11 @@ from filelock import FileLock
 
 from emubench.arrays import Array
 from emubench.core.containers import reading
+from emubench.core.delimited import Delimited
 from emubench.core.stamps import file_stamps
 from emubench.core.storage import atomic_path, home
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset import spellings
-from emubench.tasks.readers.dataset.delimited import Delimited
 from emubench.tasks.readers.dataset.options import Options
 
 _VERSION = 1

@@ -17,7 +17,7 @@ from emubench.errors import DataError
 
 _WESTERN = "emubench-western"
 _SEPARATORS = "\t;|, "
-_LINES_INSPECTED = 300
+LINES_INSPECTED = 300
 _CELLS_AT_ONCE = 200_000
 _NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
 
@@ -36,10 +36,14 @@ class Delimited:
         self.path = path
         self._encoding = _encoding(path, encoding)
         with self._open() as file:
-            lines = list(islice(file, _LINES_INSPECTED))
-        self.separator, (self._header_line, self._header) = _dialect(lines, path)
-        names = [" ".join(cell.split()) for cell in self._header]
-        self.names = [name or f"Unnamed: {index}" for index, name in enumerate(names)]
+            lines = list(islice(file, LINES_INSPECTED))
+        if (dialect := find_dialect(lines, path)) is None:
+            raise DataError(
+                f"{path} has no header of column names with rows under it. Name the columns in "
+                "the first line, and separate them with commas, semicolons or tabs."
+            )
+        self.separator, (self._header_line, self._header) = dialect
+        self.names = column_names(self._header)
 
     def parts(self) -> Iterator[list[Row]]:
         """Lists of rows, each with a cell for every name."""
@@ -65,8 +69,18 @@ class Delimited:
                 yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
 
     def _open(self) -> TextIO:
-        errors = _WESTERN if self._encoding == "utf-8-sig" else "strict"
-        return io.TextIOWrapper(_binary(self.path), self._encoding, errors)
+        return io.TextIOWrapper(_binary(self.path), self._encoding, on_errors(self._encoding))
+
+
+def column_names(header: Iterable[str]) -> list[str]:
+    """A header's cells as names. An empty one is called as pandas calls it."""
+    names = [" ".join(cell.split()) for cell in header]
+    return [name or f"Unnamed: {index}" for index, name in enumerate(names)]
+
+
+def on_errors(encoding: str) -> str:
+    """The `errors` to decode a table with: what is not UTF-8 is taken for Windows-1252."""
+    return _WESTERN if encoding == "utf-8-sig" else "strict"
 
 
 def _binary(path: Path) -> IO[bytes]:
@@ -116,8 +130,11 @@ def _split(lines: Iterable[str], separator: str, path: Path) -> Iterator[Row]:
         ) from None
 
 
-def _dialect(lines: list[str], path: Path) -> tuple[str, Row]:
-    """The separator that gives the most rows of one width under a header, and that header."""
+def find_dialect(lines: list[str], path: Path) -> tuple[str, Row] | None:
+    """The separator that gives the most rows of one width under a header, and that header.
+
+    It is None if the first lines of the file at `path` have no header of two columns or more.
+    """
     best: tuple[int, str, Row] | None = None
     for separator in _SEPARATORS:
         if separator == " " and best:
@@ -129,16 +146,13 @@ def _dialect(lines: list[str], path: Path) -> tuple[str, Row]:
         ]
         widths = Counter(len(cells) for _, cells in rows if not _is_comment(cells))
         width = max((each for each in widths if each > 1), key=widths.__getitem__, default=0)
+        if separator == " " and widths[1] >= widths[width]:
+            break  # Only a title or a single column's name has blanks in it.
         header = _header(rows, width)
         # Decimal commas split rows evenly too, so a later separator must do clearly better.
         if header and (best is None or widths[width] > 2 * best[0]):
             best = widths[width], separator, header
-    if best is None:
-        raise DataError(
-            f"{path} has no header of column names with rows under it. Name the columns in the "
-            "first line, and separate them with commas, semicolons or tabs."
-        )
-    return best[1], best[2]
+    return None if best is None else (best[1], best[2])
 
 
 def _header(rows: list[Row], width: int) -> Row | None:
@@ -147,7 +161,7 @@ def _header(rows: list[Row], width: int) -> Row | None:
     for line, cells in rows:
         filled = [cell.strip() for cell in cells if cell.strip()]
         numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in filled)
-        if abs(len(cells) - width) > 1 or len(filled) < 2:
+        if abs(len(cells) - width) > 1 or len(cells) < 2 or len(filled) < min(2, width - 1):
             continue
         if above and _is_comment(above[-1][2]) and not numbers:
             above.pop()  # A comment is the header only if the values come next.
