@@ -1,8 +1,9 @@
 """What a team or an organiser can do to a submission."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
-from emubench.errors import TrackingError
+from emubench.errors import TrackingError, UsageError
 
 from . import results, schedule, standings
 from .db.models import UNFINISHED, Status, Submission, User, exclusively
@@ -46,7 +47,8 @@ def withdraw(user: User, submission: Submission) -> None:
         if submission.status != Status.SCORED:
             raise Refusal(400, f"'{submission}' is not scored, so it is on no board.")
         try:
-            results.store().withdraw(submission.run_id, reason)
+            with suppress(UsageError):  # Someone has deleted the run.
+                results.store().withdraw(submission.run_id, reason)
         except TrackingError:
             raise Refusal(429, "The results store does not answer. Try again later.") from None
         submission.withdrawn, submission.picked = reason, False

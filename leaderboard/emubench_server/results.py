@@ -9,12 +9,18 @@ from functools import cache, lru_cache
 
 import emubench
 from emubench.arrays import Arrays
+from emubench.errors import TrackingError, UsageError
 from emubench.result import Result
 
 from .db.models import Submission
 from .state import HostedTask
 
 _CACHED_RESULTS = 4096
+# What says nothing of a sealed split. A field that results gain later stays out until it is listed.
+_UNSEALED = (
+    *("format_version", "id", "created", "status", "official", "data", "submission"),
+    *("varies", "timing", "isolation", "versions", "command"),
+)
 
 
 @cache
@@ -25,7 +31,13 @@ def store() -> "emubench.ResultStore":
 @lru_cache(_CACHED_RESULTS)
 def stored(run_id: str) -> Result:
     """The whole result. Its figures never change, and the database knows if it is withdrawn."""
-    return store().get(run_id)
+    try:
+        return store().get(run_id)
+    except UsageError:
+        raise TrackingError(
+            f"The results store {store().shown_uri} lacks the run {run_id}. Set "
+            "MLFLOW_TRACKING_URI as it was, or rescore that run's submission."
+        ) from None
 
 
 def is_sealed(task: HostedTask, *, closed: bool) -> bool:
@@ -52,7 +64,7 @@ def shown(submission: Submission, task: HostedTask, *, closed: bool) -> Result:
         # A warning about the scored data quotes the model's outputs, or compares them with truth.
         changes["warnings"] = submission.trial_warnings
     if is_sealed(task, closed=closed):
-        changes |= _live_part(result, task.live_split)
+        result = _live_part(result, task.live_split)
     return result.model_copy(update=changes)
 
 
@@ -62,7 +74,7 @@ def details(run_id: str, splits: list[str]) -> dict[str, Arrays]:
     return {split: arrays for split, arrays in every.items() if split in splits}
 
 
-def _live_part(result: Result, live: str) -> dict[str, object]:
+def _live_part(result: Result, live: str) -> Result:
     def of_live(values: dict[str, float]) -> dict[str, float]:
         return {key: value for key, value in values.items() if key.partition("/")[0] == live}
 
@@ -73,12 +85,11 @@ def _live_part(result: Result, live: str) -> dict[str, object]:
         reference.model_copy(update={"metrics": of_live(reference.metrics)})
         for reference in result.references
     ]
-    return {
-        "task": result.task.model_copy(update={"splits": roles}),
-        "splits": [live],
-        "not_run": [],
-        "metrics": of_live(result.metrics),
-        "unscored": of_live(result.unscored),
-        "replicates": None,
-        "references": [reference for reference in references if reference.metrics],
-    }
+    return Result(
+        **{field: getattr(result, field) for field in _UNSEALED},
+        task=result.task.model_copy(update={"splits": roles}),
+        splits=[live],
+        metrics=of_live(result.metrics),
+        unscored=of_live(result.unscored),
+        references=[reference for reference in references if reference.metrics],
+    )

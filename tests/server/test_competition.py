@@ -52,13 +52,20 @@ def game(tmp_path_factory, card):
         )
 
 
+def set_close(game, old, new):
+    if old in game.server.config.read_text():
+        game.server.restart(old, new)
+
+
 @pytest.fixture(scope="module", params=["open", "closed"])
 def phase(request, game):
-    config = game.server.config.read_text()
-    old, new = (FUTURE, PAST) if request.param == "closed" else (PAST, FUTURE)
-    if old in config:
-        game.server.restart(old, new)
+    set_close(game, *((FUTURE, PAST) if request.param == "closed" else (PAST, FUTURE)))
     return request.param
+
+
+@pytest.fixture
+def closed(game):
+    set_close(game, FUTURE, PAST)
 
 
 def crawl(client, starts):
@@ -237,9 +244,7 @@ def test_the_frozen_site_keeps_the_seal_and_needs_no_server(game, phase):
     assert not re.search(r'(href|src)="/', text)
 
 
-def test_an_extension_serves_one_team_and_keeps_the_seal(game, phase):
-    if phase == "open":
-        pytest.skip("an extension matters after the close")
+def test_an_extension_serves_one_team_and_keeps_the_seal(game, closed):
     organiser, rival = game.users["organiser"], game.users["rival"]
     table = organiser.get("/organiser/tables/competition/team/").text
     page = re.search(r'href="([^"]+/change/)">idle<', table)[1]
@@ -256,9 +261,7 @@ def test_an_extension_serves_one_team_and_keeps_the_seal(game, phase):
     assert game.server.rows() == final
 
 
-def test_a_restored_backup_serves_the_same_board(game, phase, tmp_path, card):
-    if phase == "open":
-        pytest.skip("one phase is enough")
+def test_a_restored_backup_serves_the_same_board(game, closed, tmp_path, card):
     old, backup = game.server, tmp_path / "backup.zip"
     assert old.command("server", "backup", backup).returncode == 0
     assert "running" in old.command("server", "restore", backup).stderr
@@ -274,6 +277,11 @@ def test_a_restored_backup_serves_the_same_board(game, phase, tmp_path, card):
         owner = Client(new, "ada", game.users["owner"].token)
         download = owner.get(f"/api/v1/submissions/{game.ids['a']}/package")
         assert download.content == game.packages["a"]
+
+    # Under other rules, the earlier scores would not compare with new ones.
+    new.config.write_text(new.config.read_text().replace('"public"', '"validation"'))
+    with new:
+        assert new.rows() == [] and "have changed" in Client(new).get("/").text
 
 
 def test_a_score_is_the_one_that_emubench_score_gives(game, tmp_path, card):

@@ -40,10 +40,11 @@ def test_a_zip_is_unpacked_without_this_process_reading_it(tmp_path, monkeypatch
         ({"inner.zip": package()}, "only another zip"),
         ({"model.py": ""}, "neither a package nor a prediction file"),
         ({"submission.toml": 'nmae = "x"'}, "Did you mean 'name'"),
+        ({"submission.toml": "#" * 40_000}, "Shorten it"),
         ({"x" * 300: ""}, "too long"),
         ({str(number): "" for number in range(11)}, "10 files"),
     ],
-    ids=["absolute", "nested", "loose", "manifest", "long", "many"],
+    ids=["absolute", "nested", "loose", "manifest", "wordy", "long", "many"],
 )
 def test_a_faulty_zip_is_the_submissions_fault(tmp_path, files, cause):
     options = emubench.RunOptions(require_isolation=True, limits=emubench.Limits(package_files=10))

@@ -16,6 +16,9 @@ from emubench.worker import unzipping
 from emubench.worker.confined import ConfinedParser
 from emubench.worker.options import RunOptions
 
+# A manifest is parsed outside the sandbox, and its text goes onto a board.
+_MANIFEST_BYTES = 2**15
+
 
 @dataclass(frozen=True)
 class Unpacked:
@@ -77,6 +80,8 @@ def unpack(
             raise UsageError(f"Cannot unpack into {folder}: {error.strerror}.") from None
         path = _content_of(folder)
     if (path / MANIFEST).is_file():
+        if (path / MANIFEST).stat().st_size > _MANIFEST_BYTES:
+            raise SubmissionError(f"{MANIFEST} has over {_MANIFEST_BYTES:,} bytes. Shorten it.")
         manifest = read_manifest(path)
         return Unpacked(path, False, manifest.name, manifest.task)
     if path.is_file() and path.suffix.lower() == ".zip":

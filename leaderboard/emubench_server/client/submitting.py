@@ -124,7 +124,8 @@ def _check(source: Path, task: str | None) -> None:
     try:
         report = emubench.check(source, task=task)
     except (UsageError, DataError) as error:
-        emubench.notice(f"It cannot be tried here, so that is left to the server. ({error})")
+        cause = str(error).partition(". ")[0].rstrip(".")
+        emubench.notice(f"It cannot be tried here, so that is left to the server. {cause}.")
     else:
         for warning in report.warnings:
             emubench.notice(f"Warning: {warning}")

@@ -132,7 +132,7 @@ class _Submissions(_Table):
     list_display_links = None
     list_filter = ("status", "task", "picked", _Outdated)
     list_select_related = ("team",)
-    search_fields = ("id", "name", "filename", "team__name")
+    search_fields = ("id", "run_id", "name", "filename", "team__name")
     ordering = ("-received",)
     actions = (
         _for_each(actions.cancel, "Cancelled"),
