@@ -1,4 +1,4 @@
-"""`emubench login` and `submit`, against two tasks that are scored on a Dask cluster."""
+"""`emubench login` and `submit`, against several tasks that are scored on a Dask cluster."""
 
 import io
 import json
@@ -21,8 +21,10 @@ from worker_models import eventually
 def server(tmp_path_factory, card):
     folder = tmp_path_factory.mktemp("cluster")
     (folder / "second.toml").write_text(f'id = "second"\nextends = "{card}"')
-    top = f'daily_limit = 20\n[environments]\nown = "{sys.prefix}"'
+    (folder / "open.toml").write_text(f'id = "open"\nextends = "{card}"\nhidden_targets = false')
+    top = f'daily_limit = 20\nrows_per_team = 2\n[environments]\nown = "{sys.prefix}"'
     table = f'live_split = "public"\n[[tasks]]\ntask = "second.toml"\ndata = "{card.parent}"'
+    table += f'\n[[tasks]]\ntask = "open.toml"\ndata = "{card.parent}"\nlive_split = "public"'
     with ExitStack() as stack:
         cluster = stack.enter_context(running_cluster(folder, workers=0))
         config = write_config(folder, card, top, table)
@@ -63,6 +65,15 @@ def test_a_cluster_gives_the_score_of_one_machine(server, card, tmp_path):
     assert server.first["metrics"] == pytest.approx(local.metrics, rel=1e-12)
     log = (server.home / "server" / "logs" / f"{server.first['id']}.txt").read_text()
     assert re.search(r"--- tcp://127.0.0.1:\d+\nran", log)
+
+
+def test_open_targets_give_figures_of_the_live_split_alone(server):
+    team = server.team
+    entry = team.result(package("drawn", task="open"))
+    assert team.get(f"/api/v1/submissions/{entry['id']}/log").status_code == 403
+    page = re.search(r'href="(boards/open[^"]+/entries/[^"]+)\.html"', team.get("/").text)[1]
+    figures = team.get(f"/{page.replace('entries', 'figures')}.js").text
+    assert '"public"' in figures and '"test"' not in figures and "ood-between" not in figures
 
 
 def test_login_then_submit(server, participant, tmp_path):
@@ -111,6 +122,7 @@ def test_predictions_are_scored_as_a_file_or_a_zarr_store(server, participant, c
         entry = server.team.wait(json.loads(participant(*arguments).stdout)["id"])
         assert entry["name"] == name.partition(".")[0]
         assert entry["metrics"] == pytest.approx(server.first["metrics"])
+    assert len(server.rows()) == 2  # of three names
     assert "which task" in server.team.upload(b"a,b", "table.csv").json()["message"]
 
 

@@ -22,7 +22,7 @@ def server(tmp_path_factory):
     top = "daily_limit = 50\n[limits]\ntimeout_seconds = 100"
     with Server(write_config(folder, card, top, table="")) as running:
         running.card = card
-        running.organiser, *running.unused = running.add_teams("organiser", *"abcdefgh")
+        running.organiser, *running.unused = running.add_teams("organiser", *"abcdefghi")
         yield running
 
 
@@ -113,6 +113,18 @@ def test_the_queue_waits_for_missing_data_and_says_so(server, team):
     finally:
         away.rename(data)
     assert team.wait(identifier)["status"] == "scored"
+
+
+def test_the_queue_waits_for_the_results_store(server, team):
+    store = emubench.ResultStore(f"sqlite:///{server.home}/mlflow.db")
+    experiment = store.experiment("tiny-monthly")
+    store.client.delete_experiment(experiment)
+    try:
+        identifier = team.submit(package())
+        eventually(lambda: "results store" in team.entry(identifier).get("waiting", ""))
+    finally:
+        store.client.restore_experiment(experiment)
+    assert (team.wait(identifier)["status"], team.left()) == ("scored", 49)
 
 
 def test_a_missing_library_is_explained_and_uses_no_quota(server, team):

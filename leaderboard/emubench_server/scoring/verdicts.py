@@ -33,7 +33,7 @@ def record(submission: Submission, attempt: Attempt, scoring: Scoring) -> None:
     result, task = scoring.result, state.competition().tasks[attempt.task]
     if result.data.fingerprint != task.fingerprint:
         raise DataError(f"{task.data} changed while a submission was scored.")
-    if result.error and result.error.startswith(_KILLED):
+    if result.error and _was_killed(result.error):
         _killed(submission, result.error)
         return
     if not queue.update(submission, stage="Storing the result", fraction=None):
@@ -64,7 +64,7 @@ def record(submission: Submission, attempt: Attempt, scoring: Scoring) -> None:
 
 def reject(submission: Submission, attempt: Attempt, error: str) -> None:
     """End a submission that failed before it met any scored data."""
-    if error.startswith(_KILLED):
+    if _was_killed(error):
         _killed(submission, error)
         return
     fields = _free_failure(attempt, error)
@@ -73,6 +73,11 @@ def reject(submission: Submission, attempt: Attempt, error: str) -> None:
         fields["stored_bytes"] = 0
     if _finish(submission, attempt, Status.FAILED, fields) and unreadable:
         submission.file.unlink(missing_ok=True)
+
+
+def _was_killed(error: str) -> bool:
+    """The words may follow others, as when the trial run adds the size of its batch."""
+    return any(words in error for words in _KILLED)
 
 
 def _killed(submission: Submission, error: str) -> None:

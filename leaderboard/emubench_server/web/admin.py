@@ -16,7 +16,8 @@ from .answers import refused
 
 
 class _Site(admin.AdminSite):
-    site_header = site_title = "emubench: organiser"
+    site_title = "emubench"
+    enable_nav_sidebar = False
     index_title = "Tables"
     site_url = "/organiser"
 
@@ -126,7 +127,7 @@ def _for_each(action: Callable[[User, Submission], None], done: str) -> Callable
 @admin.register(Submission, site=site)
 class _Submissions(_Table):
     list_display = (
-        *("entry", "team", "task", "received", "status", "live_score", "test_score"),
+        *("entry", "team", "status", "live_score", "test_score", "received", "task"),
         *("charged", "picked", "withdrawn"),
     )
     list_display_links = None

@@ -1,5 +1,6 @@
 """Django's settings for the web process. They follow from the competition's `url`."""
 
+from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -35,6 +36,7 @@ def web_settings(url: str | None, local_host: str | None) -> dict[str, Any]:
         "TEMPLATES": [
             {
                 "BACKEND": "django.template.backends.django.DjangoTemplates",
+                "DIRS": [Path(__file__).parent / "admin_templates"],
                 "APP_DIRS": True,
                 "OPTIONS": {
                     "context_processors": [
