@@ -35,8 +35,9 @@ def list_baselines(task: str | os.PathLike[str] | emubench.Task | None = None) -
     Raises:
         UsageError: If there is no such task, or its card is wrong.
 
-    >>> [baseline.name for baseline in list_baselines("climsim")]
-    ['mean', 'ridge', 'mlp']
+    Examples:
+        >>> [baseline.name for baseline in list_baselines("climsim")]
+        ['mean', 'ridge', 'mlp']
     """
     if task is None:
         groups = [*_PACKAGES.values(), *_ENSEMBLE_PACKAGES.values()]

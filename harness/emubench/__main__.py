@@ -1,6 +1,6 @@
 """`python -m emubench`."""
 
-from emubench.cli import main
+from emubench.cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

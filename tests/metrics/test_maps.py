@@ -19,6 +19,13 @@ AREA = xr.DataArray(np.cos(np.radians(LAT)), dims="lat")
 SPACE = ["lat", "lon"]
 
 
+@pytest.fixture(scope="module", autouse=True, params=[0, 10**9], ids=["Numba", "NumPy"])
+def kernel(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("emubench.metrics.maps._WORTH_COMPILING", request.param)
+        yield
+
+
 def monthly(steps, first=0):
     step = first + np.arange(steps)
     where = Coordinates(LAT, LON, np.full(steps, "a"), 2000 + step // 12, step % 12 + 1)

@@ -10,8 +10,8 @@ import pytest
 
 import emubench
 from dask_cluster import running_cluster
-from emubench import cluster as cluster_module
 from emubench.errors import DataError, UsageError
+from emubench.scoring import cluster as cluster_module
 from emubench.scoring.cluster import ClusterRunner
 from emubench.scoring.pipeline import Report
 from emubench.submission.package import open_submission

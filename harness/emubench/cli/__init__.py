@@ -1,5 +1,6 @@
 """The command line. Each command is a thin call into the Python API, imported when it runs."""
 
+import gc
 import io
 import os
 import signal
@@ -55,6 +56,17 @@ def build_app() -> typer.Typer:
         else:
             app.command(entry.name)(plugin)
     return app
+
+
+def run() -> None:
+    """`main`, in a process that ends with it."""
+    # Imports make a million objects that live until the end. By default the garbage collector
+    # walks them again and again, and once more on leaving.
+    gc.set_threshold(100_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main() -> None:

@@ -7,8 +7,9 @@ def install_advice(extra: str) -> str:
     Args:
         extra: Such as `torch`.
 
-    >>> print(install_advice("dask"))
-    Install the 'dask' extra: in emubench's source folder, run `pip install '.[dask]'`.
+    Examples:
+        >>> print(install_advice("dask"))
+        Install the 'dask' extra: in emubench's source folder, run `pip install '.[dask]'`.
     """
     return (
         f"Install the '{extra}' extra: in emubench's source folder, run `pip install '.[{extra}]'`."

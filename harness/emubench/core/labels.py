@@ -44,7 +44,7 @@ class Axis:
         return replace(parts[0], values=values, stamps=stamps)
 
     def take(self, picks: Array) -> Axis:
-        """The labels at some positions, or where a mask is true."""
+        """The labels at the positions `picks`, or where that mask is true."""
         stamps = None if self.stamps is None else self.stamps[picks]
         return replace(self, values=self.values[picks], stamps=stamps)
 

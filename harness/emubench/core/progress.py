@@ -38,8 +38,9 @@ def progress(description: str, total: float | None) -> Iterator[Callable[[float]
     Raises:
         CancelledError: From the start or any advance, inside a scoring that was cancelled.
 
-    >>> with progress("Counting", 3) as advance:
-    ...     advance(3)
+    Examples:
+        >>> with progress("Counting", 3) as advance:
+        ...     advance(3)
     """
     listener = current_listener()
     display = _bar if sys.stderr.isatty() else _lines

@@ -29,10 +29,11 @@ def atomic_path(final: Path) -> Iterator[Path]:
     Raises:
         OSError: If it cannot be put there. What the block made is removed.
 
-    >>> with atomic_path(Path("note.txt")) as unfinished:
-    ...     _ = unfinished.write_text("whole")
-    >>> Path("note.txt").read_text()
-    'whole'
+    Examples:
+        >>> with atomic_path(Path("note.txt")) as unfinished:
+        ...     _ = unfinished.write_text("whole")
+        >>> Path("note.txt").read_text()
+        'whole'
     """
     final.parent.mkdir(parents=True, exist_ok=True)
     partial = final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}.partial")

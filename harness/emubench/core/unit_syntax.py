@@ -52,8 +52,9 @@ def tidied(unit: str) -> str:
 def factors(text: str) -> list[Factor] | None:
     """The factors of a tidied unit, or None if it is no product. `/` divides by one factor.
 
-    >>> [tuple(factor) for factor in factors("1e-3 kg/(m^2 s)")]
-    [(0.001, 1), ('kg', 1), ('m', -2), ('s', -1)]
+    Examples:
+        >>> [tuple(factor) for factor in factors("1e-3 kg/(m^2 s)")]
+        [(0.001, 1), ('kg', 1), ('m', -2), ('s', -1)]
     """
     if len(text) > _LONGEST:
         return None

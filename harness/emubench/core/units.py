@@ -51,10 +51,11 @@ def conversion(
     Raises:
         EmubenchError: Of the class `error`, for a unit that is unknown or of another quantity.
 
-    >>> conversion("kPa", "mb", label="psl")
-    (10.0, 0.0)
-    >>> conversion("degC", "K", label="tas"), conversion("degC", "K", anomaly=True, label="tas")
-    ((1.0, 273.15), (1.0, 0.0))
+    Examples:
+        >>> conversion("kPa", "mb", label="psl")
+        (10.0, 0.0)
+        >>> conversion("degC", "K", label="tas"), conversion("degC", "K", anomaly=True, label="tas")
+        ((1.0, 273.15), (1.0, 0.0))
     """
     source, goal = unit_syntax.tidied(stated), unit_syntax.tidied(wanted)
     if source == goal:

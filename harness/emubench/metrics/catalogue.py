@@ -20,8 +20,9 @@ def find_score(name: str) -> Score:
     Raises:
         UsageError: If there is no such score, or its plug-in is broken.
 
-    >>> find_score("bias").direction
-    'zero'
+    Examples:
+        >>> find_score("bias").direction
+        'zero'
     """
     if name in _BUILT_IN:
         return _BUILT_IN[name]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from emubench.arrays import Array, Arrays, Batch
 from emubench.errors import UsageError
@@ -88,12 +90,14 @@ class ComposedMetric(Metric):
         if not 0 <= batch.start <= batch.stop <= self.frame.size:
             raise ValueError(f"Samples {batch.start} to {batch.stop} lie outside the split.")
         factors = self.frame.factors(batch) if self.frame.factors else {}
-        for target in self.frame.shapes:
-            chunk = self._chunk(target, batch, predictions[target], factors.get(target))
-            for tally in self.passes:
-                own = _own(sums, tally, target)
-                tally.add(own, chunk)
-                _put_back(sums, own, tally, target)
+        # After a product, BLAS threads spin, and would take cores from the reader and the model.
+        with _blas().limit(limits=1):
+            for target in self.frame.shapes:
+                chunk = self._chunk(target, batch, predictions[target], factors.get(target))
+                for tally in self.passes:
+                    own = _own(sums, tally, target)
+                    tally.add(own, chunk)
+                    _put_back(sums, own, tally, target)
 
     def scores(self, sums: Sums, weights: Array | None = None) -> dict[str, float]:
         with np.errstate(divide="ignore", invalid="ignore"):  # the caller refuses what is undefined
@@ -152,7 +156,8 @@ class ComposedMetric(Metric):
         present = None
         if target in frame.gaps:
             present = ~(np.isnan(arrays[0][:, 0]) | np.isnan(arrays[1]).any(axis=1))
-            arrays = [np.where(present[:, None], values, 0) for values in arrays]
+            if not present.all():
+                arrays = [np.where(present[:, None], values, 0) for values in arrays]
         truth, truth_members, members = arrays
         return Chunk(
             frame=frame,
@@ -172,6 +177,11 @@ class ComposedMetric(Metric):
             ),
             cell_weight=self._cell_weights[target],
         )
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _plan(needs: Iterable[str | Tally], offered: Sequence[Tally]) -> list[Tally]:

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from emubench.core.coordinates import Coordinates
-from emubench.metrics import error_scores, tallies
+from emubench.metrics import error_scores, moments, tallies
 from emubench.metrics.composed import ComposedMetric
 from emubench.metrics.frame import Chunk, Frame, Grouping
 from emubench.metrics.map_figures import MapFigures
@@ -21,6 +21,8 @@ from emubench.metrics.tallies import CellMoments
 from emubench.metrics.years import whole_years
 
 _MOST_BLOCKS = 32
+_WORTH_COMPILING = 2_000_000
+"""NumPy sums a split of fewer values in a small part of the time that Numba takes to load."""
 
 
 def map_frame(
@@ -137,10 +139,15 @@ class OnePass(Tally):
         return CellMoments().empty(frame, target) | tallies.per_year(frame) | pooled
 
     def add(self, sums: Sums, chunk: Chunk) -> None:
-        from emubench.metrics.kernels import add_map_moments
+        if chunk.frame.size * chunk.cell_weight.size < _WORTH_COMPILING:
+            add_maps = moments.add_map_moments
+        else:
+            from emubench.metrics import kernels
+
+            add_maps = kernels.add_map_moments
 
         assert chunk.frame.years is not None
-        add_map_moments(
+        add_maps(
             chunk.truth,
             chunk.prediction,
             chunk.cell_weight,

@@ -143,13 +143,14 @@ class Score:
 
     A package adds one with an entry point in the group `emubench.scores`, named like the score.
 
-    >>> import numpy as np
-    >>> miss = Pointwise("miss", lambda truth, prediction: np.abs(prediction - truth) > 1)
-    >>> @Score.define("share of misses", needs=[miss], unit="")
-    ... def misses(totals):
-    ...     return totals.mean("miss")
-    >>> misses.name
-    'misses'
+    Examples:
+        >>> import numpy as np
+        >>> miss = Pointwise("miss", lambda truth, prediction: np.abs(prediction - truth) > 1)
+        >>> @Score.define("share of misses", needs=[miss], unit="")
+        ... def misses(totals):
+        ...     return totals.mean("miss")
+        >>> misses.name
+        'misses'
     """
 
     name: str

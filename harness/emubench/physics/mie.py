@@ -55,8 +55,9 @@ def efficiencies(m: ArrayLike, x: ArrayLike, *, threads: int | None = None) -> E
 
     Bohren and Huffman's example, a sphere of radius 0.525 um in light of 0.6328 um:
 
-    >>> round(efficiencies(1.55, 2 * math.pi * 0.525 / 0.6328).q_ext.item(), 4)
-    3.1054
+    Examples:
+        >>> round(efficiencies(1.55, 2 * math.pi * 0.525 / 0.6328).q_ext.item(), 4)
+        3.1054
     """
     indices = np.array(m, np.complex128, ndmin=1)
     sizes = np.array(x, np.float64, ndmin=1)

@@ -28,9 +28,10 @@ def mode_weights(mode_radius: ArrayLike, sigma: ArrayLike, radii: int) -> NDArra
         sigma: Their geometric standard deviations, which broadcast against `mode_radius`.
         radii: How many particle radii span `RADIUS_RANGE`.
 
-    >>> weights = mode_weights([1e-7, 1e-6], 1.8, 257)
-    >>> weights.shape, weights.sum(axis=1).round(6).tolist()
-    ((2, 257), [1.0, 1.0])
+    Examples:
+        >>> weights = mode_weights([1e-7, 1e-6], 1.8, 257)
+        >>> weights.shape, weights.sum(axis=1).round(6).tolist()
+        ((2, 257), [1.0, 1.0])
     """
     lowest, highest = np.log(RADIUS_RANGE)
     log_radius, step = np.linspace(lowest, highest, radii, retstep=True)

@@ -12,7 +12,8 @@ def solver_sources(solver: Literal["mie", "rrtmg"]) -> list[Path]:
     Args:
         solver: `mie` or `rrtmg`.
 
-    >>> [path.name for path in solver_sources("mie")]
-    ['mie.py', 'mie_modes.py']
+    Examples:
+        >>> [path.name for path in solver_sources("mie")]
+        ['mie.py', 'mie_modes.py']
     """
     return [Path(__file__).with_name(f"{module}.py") for module in _MODULES[solver]]

@@ -32,8 +32,9 @@ def results_frame(results: Iterable[Result]) -> pd.DataFrame:
     Args:
         results: Such as `ResultStore().results()`, or what `score` returned.
 
-    >>> list(results_frame([]).columns[:5])
-    ['name', 'task', 'data_kind', 'split', 'primary_score']
+    Examples:
+        >>> list(results_frame([]).columns[:5])
+        ['name', 'task', 'data_kind', 'split', 'primary_score']
     """
     import pandas as pd
 

@@ -97,11 +97,12 @@ def score(
         SubmissionError: If the submission is so broken that its task is unknown.
         CancelledError: If `cancel` was set. Nothing is tracked.
 
-    >>> def grey(inputs):
-    ...     return {"q_abs": 0 * inputs["n"] + 0.5}
-    >>> result = score(grey, task="aerosol-optics-lw", split="validation", track=False)
-    >>> result.status, result.ranks, result.primary_score < 1
-    ('scored', False, True)
+    Examples:
+        >>> def grey(inputs):
+        ...     return {"q_abs": 0 * inputs["n"] + 0.5}
+        >>> result = score(grey, task="aerosol-optics-lw", split="validation", track=False)
+        >>> result.status, result.ranks, result.primary_score < 1
+        ('scored', False, True)
     """
     options, store = options or RunOptions(), store or ResultStore()
     if name is not None and not name.strip():

@@ -108,7 +108,8 @@ def _trial(
         repeated = None
         if not made_up and (runner.draws_members or not changed):
             with LocalRunner(package, known, shapes, options) as fresh:
-                repeated = difference(whole, predict(fresh, (0, size)))
+                again = predict(fresh, (0, size), draw=0 if runner.draws_members else 1)
+                repeated = difference(whole, again)
 
     warnings, on_ensembles = report.warnings, known.card.ensemble_size is not None
     if runner.draws_members:

@@ -198,8 +198,9 @@ def load_task(
     Raises:
         UsageError: If there is no such task, or its card is wrong.
 
-    >>> [target.name for target in load_task("climate-monthly").targets]
-    ['tas', 'pr']
+    Examples:
+        >>> [target.name for target in load_task("climate-monthly").targets]
+        ['tas', 'pr']
     """
     if isinstance(task, Task):
         return task if data is None else _with_data(task, _path(data))

@@ -23,8 +23,9 @@ class RunOptions:
     Raises:
         UsageError: If the device is unknown, or `threads` is below 1.
 
-    >>> RunOptions(threads=1, limits=Limits(timeout_seconds=60)).device
-    'cpu'
+    Examples:
+        >>> RunOptions(threads=1, limits=Limits(timeout_seconds=60)).device
+        'cpu'
     """
 
     device: str = "cpu"

@@ -68,9 +68,10 @@ def with_optics_table(task: Task, table: str) -> Task:
     Raises:
         UsageError: The task is of another kind, or the table is unknown.
 
-    >>> import emubench
-    >>> with_optics_table(emubench.load_task("aerosol-optics-sw"), "1e6").split("train").size
-    141372
+    Examples:
+        >>> import emubench
+        >>> with_optics_table(emubench.load_task("aerosol-optics-sw"), "1e6").split("train").size
+        141372
     """
     splits = dict(task.card.splits)
     for name, points in _reader(task).points.items():
