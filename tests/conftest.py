@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import emubench
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -17,6 +19,16 @@ def session_home(tmp_path_factory):
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.delenv("MLFLOW_TRACKING_URI", raising=False)
         yield path
+
+
+@pytest.fixture(scope="module", autouse=True)
+def no_rows_of_other_files(session_home):
+    """A scoring warns if it replaces a row, and must not meet those of an earlier test file."""
+    if (session_home / "mlflow.db").exists():
+        client = emubench.ResultStore().client
+        for experiment in client.search_experiments():
+            for run in client.search_runs([experiment.experiment_id]):
+                client.delete_run(run.info.run_id)
 
 
 @pytest.fixture

@@ -1,9 +1,13 @@
 """Finding an entry's results: which is meant, which stand, and what a new one does to them."""
 
+import math
 from collections.abc import Iterable
 
 from emubench.errors import UsageError
 from emubench.result import REPLACES_ROW, Result
+
+_ORDER_OF_SUMS = 1e-9
+"""How far scores may differ because a cluster adds in another order."""
 
 
 def one_of(results: list[Result], wanted: str) -> Result:
@@ -48,7 +52,12 @@ def replaced_by(new: Result, earlier: list[Result]) -> list[Result]:
 
 def is_rescoring(new: Result, old: Result) -> bool:
     """Whether `new` only repeats `old`, so that the board loses nothing by it."""
-    return new.submission.sha256 == old.submission.sha256 or new.metrics == old.metrics
+    if new.submission.sha256 == old.submission.sha256:
+        return True
+    return new.metrics.keys() == old.metrics.keys() and all(
+        math.isclose(value, old.metrics[key], rel_tol=_ORDER_OF_SUMS)
+        for key, value in new.metrics.items()
+    )
 
 
 def replacement_warning(replaced: list[Result]) -> str:
