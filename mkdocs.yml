@@ -4,6 +4,8 @@ site_dir: manual
 strict: true
 use_directory_urls: false
 
+exclude_docs: "*.py"
+
 validation:
   omitted_files: warn
   anchors: warn
@@ -30,9 +32,11 @@ plugins:
           paths: [harness, baselines, leaderboard]
           options:
             docstring_options: {warn_missing_types: false}
+            extensions: [docs/griffe_exports.py]
             filters: ["!^_", "!^model_"]
             members_order: source
             separate_signature: true
+            show_bases: false
             show_root_heading: true
             show_source: false
 
