@@ -50,7 +50,7 @@ def stepper(
     means = [optimiser.variables[2 + 2 * place[id(variable)]] for variable in weights]
     squares = [optimiser.variables[3 + 2 * place[id(variable)]] for variable in weights]
     groups = weights, means, squares
-    adam = np.float32([1 - optimiser.beta_1, 1 - optimiser.beta_2, optimiser.epsilon])
+    adam = np.array([1 - optimiser.beta_1, 1 - optimiser.beta_2, optimiser.epsilon], np.float32)
 
     def take_steps(inputs: Array, targets: Array, rates: Array, count: np.int32) -> float:
         steps = int(optimiser.iterations) + np.arange(1, count + 1)
@@ -88,7 +88,8 @@ def _lambert(terms: int) -> list[tuple[np.float32, ...]]:
     above, below = Polynomial([0]), Polynomial([1])
     for odd in range(2 * terms - 1, 0, -2):
         above, below = below, odd * below + Polynomial([0, 1]) * above
-    return [tuple(np.float32(part.coef[::-1] / below.coef[0])) for part in (above, below)]
+    scaled = [part.coef[::-1] / below.coef[0] for part in (above, below)]
+    return [tuple(coefficients.astype(np.float32)) for coefficients in scaled]
 
 
 _ABOVE, _BELOW = _lambert(14)
@@ -169,7 +170,7 @@ def _loss(logits: Array, targets: Array, squared: bool, slopes: Array) -> float:
             total += error * error if squared else abs(error)
             slope = error + error if squared else np.sign(error)
             slopes[output, sample] = share * slope * value * (_ONE - value)
-    return total * share
+    return total / targets.size
 
 
 @_compiled

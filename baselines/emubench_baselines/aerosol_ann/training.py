@@ -41,7 +41,7 @@ class Settings(Training):
 
 
 _PAPER = Settings(
-    depth=3, epochs=10, batch_size=64, schedule="steps", table="1e9", validation_samples=2_000_000
+    depth=6, epochs=10, batch_size=64, schedule="steps", table="1e9", validation_samples=2_000_000
 )
 _QUICK = Settings(
     depth=3,
@@ -54,9 +54,13 @@ _QUICK = Settings(
     train_samples=4_000_000,
     validation_samples=100_000,
 )
+# The `paper` wirings are the best of their kinds in the search of docs/claims.md.
 PRESETS = {
     "serial-ann": {"paper": _PAPER, "quick": _QUICK},
-    "random-ann": {"paper": replace(_PAPER, depth=6), "quick": replace(_QUICK, depth=6)},
+    "random-ann": {
+        "paper": replace(_PAPER, depth=8, wiring_seed=626_520_725),
+        "quick": replace(_QUICK, depth=6),
+    },
 }
 
 
