@@ -136,7 +136,7 @@ def test_nan_in_training_data_is_a_data_fault(tmp_path):
     synthetic_climart.write(tmp_path, {1990: 9})
     with h5py.File(tmp_path / "outputs_pristine/1990.h5", "r+") as file:
         file["rsuc"][4, 7] = np.nan
-    with pytest.raises(emubench.DataError, match="'rsuc' in the split 'train'"):
+    with pytest.raises(emubench.DataError, match=r"1990.h5: 'rsuc' has 1 NaN value"):
         Stream(emubench.load_task(TASK, data=tmp_path).split("train"), False).moments(None)
 
 
