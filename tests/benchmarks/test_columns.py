@@ -16,7 +16,7 @@ def numpy_loop(truth, guess):
 def kernel(truth, guess):
     sums = np.zeros((2, truth.shape[1]))
     for start in range(0, len(truth), 8192):  # in the task's batches, as a scoring calls it
-        add_errors(truth[start : start + 8192], guess[start : start + 8192], sums)
+        add_errors(truth[start : start + 8192], guess[start : start + 8192], *sums)
     return finish(*sums / len(truth))
 
 
