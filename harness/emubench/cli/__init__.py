@@ -60,7 +60,7 @@ def build_app() -> typer.Typer:
 
 def run() -> None:
     """`main`, in a process that ends with it."""
-    # Imports make a million objects that live until the end. By default the garbage collector
+    # Imports make many objects that live until the end. By default the garbage collector
     # walks them again and again, and once more on leaving.
     gc.set_threshold(100_000)
     try:

@@ -77,7 +77,7 @@ def _serve() -> None:
     # Leave through every `finally`, so that a store that is being created leaves no half file.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     answers, sys.stdout = sys.stdout, sys.stderr
-    gc.disable()  # The process is short-lived, and collecting slows its imports by a fifth.
+    gc.disable()  # The process is short-lived, and collecting would slow its imports.
     store = ResultStore()
     with suppress(TrackingError):  # `hand_over` reports it
         _ = store.client
