@@ -41,7 +41,8 @@ BASELINES: tuple[Baseline, ...] = (
         "line-net",
         _READER,
         "torch",
-        "A line in CO2 for each cell and calendar month, bent by two small networks.",
+        "A line in CO2 for each cell and calendar month, bent by a memory of CO2 and two small "
+        "networks.",
         f"{__name__}.line_training:train",
     ),
     Baseline(
