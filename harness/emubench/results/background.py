@@ -19,6 +19,7 @@ from emubench.errors import TrackingError
 from emubench.result import Result
 from emubench.results import bundle
 from emubench.results.store import ResultStore
+from emubench.worker.environment import available_cores
 
 
 class BackgroundStore(ResultStore):
@@ -34,7 +35,7 @@ class BackgroundStore(ResultStore):
         self._opening = False
 
     def __enter__(self) -> Self:
-        if "mlflow" not in sys.modules and (os.cpu_count() or 1) > 1:
+        if "mlflow" not in sys.modules and available_cores() > 1:
             with suppress(OSError):
                 self._process = subprocess.Popen(
                     [sys.executable, "-P", "-m", __name__],
