@@ -97,12 +97,7 @@ def accumulate(
     """The metric's sums over `batches`. `predict` returns validated predictions."""
     sums = metric.empty()
     with closing(batches):
-        batch = next(batches, None)
-        while batch is not None:
-            predictions = predict(batch)
-            # This starts the next read, on a core that the model leaves idle during the adding.
-            following = next(batches, None)
-            metric.add(sums, batch, predictions)
+        for batch in batches:
+            metric.add(sums, batch, predict(batch))
             advance(batch.stop - batch.start)
-            batch = following
     return sums
