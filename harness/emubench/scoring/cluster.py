@@ -23,6 +23,7 @@ from emubench.errors import SubmissionError, UsageError
 from emubench.metrics.metric import Metric, Sums, merge
 from emubench.result import Timing
 from emubench.scoring.pipeline import Report
+from emubench.scoring.timing import scoring_spans
 from emubench.submission.package import Submission
 from emubench.tasks.fingerprint import fingerprint
 from emubench.tasks.reader import Split
@@ -151,7 +152,7 @@ class ClusterRunner:
         self.time(split)
         with self._cluster_faults():
             data = fingerprint(self._task, [split])
-            spans = list(split.spans(self._task.card.batch_size))
+            spans = list(scoring_spans(self._task, split))
             threads = sum(_await_workers(self._client).values())
             count = min(len(spans), max(_FEWEST_SHARES, _SHARES_PER_THREAD * threads))
             for index in range(count):

@@ -64,8 +64,8 @@ class ModelRunner:
         self._report = Report()
         self._cleanup = ExitStack()
         self._timed_split: str | None = None
-        self._passes: list[float] = []
-        """The seconds of the first full batches that were scored of `_timed_split`."""
+        self._passes: dict[int, list[float]] = {}
+        """The seconds of the first batches of each timed size that `_timed_split` had."""
         self._first_answer: tuple[Arrays, Span, Arrays] | None = None
         """Some inputs, their span and their predictions, to ask for again."""
 
@@ -139,15 +139,15 @@ class ModelRunner:
     ) -> Sums:
         """The metric's sums over `spans`, or over the whole split.
 
-        The first full batches of the first whole split also serve as the timing passes.
+        The first batches of the first whole split also serve as the timing passes.
         """
         timed = spans is None and self._timed_split is None
         if timed:
             self._timed_split = split.name
-        full = timing.possible_size(self.task, split, self.task.card.batch_size)
+            self._passes = {size: [] for size in timing.timed_sizes(self.task, split)}
 
         def timing_now() -> bool:
-            return timed and len(self._passes) < timing.PASSES
+            return timed and any(len(done) < timing.PASSES for done in self._passes.values())
 
         def read(start: int, stop: int) -> Batch:
             return split.batch(start, stop, self.history)
@@ -163,13 +163,14 @@ class ModelRunner:
             predictions, seconds = self.predict(
                 batch.inputs, span, split.name, gaps=split.gaps, truth=batch.targets
             )
-            if timing_now() and batch.stop - batch.start == full:
-                self._passes.append(seconds)
+            done = self._passes.get(batch.stop - batch.start)
+            if timed and done is not None and len(done) < timing.PASSES:
+                done.append(seconds)
             if batch.start == 0:
                 self._hint_at_units(predictions, batch)
             return predictions
 
-        spans = split.spans(self.task.card.batch_size) if spans is None else spans
+        spans = timing.scoring_spans(self.task, split) if spans is None else spans
         return accumulate(batches(iter(spans)), predict, metric, advance)
 
     def look_for_variation(self, split: Split) -> None:
@@ -244,13 +245,8 @@ class LocalRunner(ModelRunner):
         """Run the timing passes that scoring has not provided, and see whether outputs vary."""
         card, seen = self.task.card, self._timed_split == split.name
         batches = timing.FreshBatches(self.task, split, self.history, seen=seen)
-        main, *others = (
-            timing.possible_size(self.task, split, size)
-            for size in (card.batch_size, *card.timing_sweep)
-        )
-        passes: dict[int, list[float]] = {size: [] for size in sorted({main, *others})}
-        if seen:
-            passes[main] += self._passes
+        sizes = timing.timed_sizes(self.task, split)
+        passes = {size: [*self._passes[size]] if seen else [] for size in sorted(sizes)}
         total = sum(size * (timing.PASSES - len(done)) for size, done in passes.items())
         with progress("Timing", total) as advance:
             for size, done in reversed(passes.items()):
@@ -263,7 +259,7 @@ class LocalRunner(ModelRunner):
         timings = {size: timing.summarise(size, seconds) for size, seconds in passes.items()}
         model = self.model
         return Timing(
-            **timings[main].model_dump(),
+            **timings[sizes[0]].model_dump(),
             load_seconds=model.load_seconds,
             peak_memory_bytes=model.peak_memory_bytes(),
             hardware=timing.describe_hardware(

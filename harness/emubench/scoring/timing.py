@@ -23,9 +23,29 @@ PASSES = WARM_UP_PASSES + TIMED_PASSES
 _NUDGE = 2.0**-20
 
 
-def possible_size(task: Task, split: Split, wanted: int) -> int:
-    """A batch of a time series cannot be longer than its longest run of steps."""
-    return min(wanted, max(split.segments)) if task.reader.time_series else wanted
+def timed_sizes(task: Task, split: Split) -> list[int]:
+    """The card's batch size, then those of its sweep from the largest down."""
+    sizes = [task.card.batch_size, *sorted(task.card.timing_sweep, reverse=True)]
+    if task.reader.time_series:  # A batch cannot be longer than the longest run of steps.
+        sizes = [min(size, max(split.segments)) for size in sizes]
+    return list(dict.fromkeys(sizes))
+
+
+def scoring_spans(task: Task, split: Split) -> Iterator[tuple[int, int]]:
+    """The batches in which a split is predicted, by every command and machine alike.
+
+    They start with `PASSES` full ones of each timed size in turn, so that scoring a long split
+    also times the model. The rest have the card's size.
+    """
+    due = [size for size in timed_sizes(task, split) for _ in range(PASSES)]
+    start = 0
+    for end in itertools.accumulate(split.segments):
+        while start < end:
+            stop = min(start + (due[0] if due else task.card.batch_size), end)
+            if due and stop - start == due[0]:
+                del due[0]
+            yield start, stop
+            start = stop
 
 
 class FreshBatches:

@@ -26,6 +26,7 @@ from emubench.scoring.predictions.competition import read_csv
 from emubench.scoring.predictions.gathering import gather
 from emubench.scoring.predictions.source import TASK_KEY, Part, Predictions
 from emubench.scoring.predictions.suspects import Suspects
+from emubench.scoring.timing import scoring_spans
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task
 
@@ -102,7 +103,7 @@ class FileRunner:
             return predictions
 
         # The HDF5 libraries are not safe to call from two threads, so nothing is read ahead.
-        batches = (split.batch(*span) for span in split.spans(self._task.card.batch_size))
+        batches = (split.batch(*span) for span in scoring_spans(self._task, split))
         sums = accumulate(batches, predict, metric, advance)
         for each in suspects.values():
             each.conclude(self._warnings.append)

@@ -17,6 +17,7 @@ from emubench.scoring.pipeline import Source, read_ahead, task_for
 from emubench.scoring.predictions import bare, competition, tidy
 from emubench.scoring.predictions.labelling import labelled
 from emubench.scoring.predictions.source import SPLIT_KEY
+from emubench.scoring.timing import scoring_spans
 from emubench.submission.package import open_submission
 from emubench.tasks.fingerprint import require_usable
 from emubench.tasks.reader import Split
@@ -107,7 +108,7 @@ def _run(runner: LocalRunner, split: Split, scratch: Path) -> dict[str, Array]:
         return Batch(start, stop, inputs, {})
 
     with progress(f"Predicting {task.id}: {split.name}", split.size) as advance:
-        for batch in read_ahead(read, split.spans(task.card.batch_size)):
+        for batch in read_ahead(read, scoring_spans(task, split)):
             span = batch.start, batch.stop
             predictions, _ = runner.predict(batch.inputs, span, split.name, gaps=split.gaps)
             for name, values in predictions.items():
