@@ -49,3 +49,10 @@ def test_a_long_split_is_predicted_once_and_predict_agrees(tmp_path):
 
     file = emubench.predict(model, task=task, out=tmp_path / "p.nc")
     assert emubench.score(file, task=task, track=False).metrics == result.metrics
+
+
+def test_explain_starts_from_the_score_of_a_seeded_random_model(tmp_path):
+    task = swept_task(tmp_path / "data", batch_size=1, sweep=[2])
+    model = write_model(tmp_path / "model", NOISY)
+    scored = emubench.score(model, task=task, split="validation", track=False)
+    assert emubench.explain(model, task=task, repeats=1).baseline == scored.primary_score

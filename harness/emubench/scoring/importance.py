@@ -16,6 +16,7 @@ from emubench.errors import SubmissionError, UsageError, unknown_choice
 from emubench.metrics.resampling import finite_scores
 from emubench.scoring.local import LocalRunner
 from emubench.scoring.pipeline import Source, accumulate, read_ahead, task_for
+from emubench.scoring.timing import scoring_spans
 from emubench.submission.package import open_submission
 from emubench.tasks.fingerprint import fingerprint
 from emubench.tasks.reader import Split
@@ -145,7 +146,7 @@ def _score(
         return runner.predict(batch.inputs, span, split.name, gaps=split.gaps, truth=truth)[0]
 
     card, metric = runner.task.card, runner.task.metric(split)
-    sums = accumulate(read_ahead(read, split.spans(card.batch_size)), predict, metric, advance)
+    sums = accumulate(read_ahead(read, scoring_spans(runner.task, split)), predict, metric, advance)
     return finite_scores(metric, sums, split.name)[card.primary]
 
 
