@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: install demo test lint docs bench leaderboard wheel
+.PHONY: install demo test test-quick lint docs bench leaderboard wheel
 
 install: $(INSTALLED)
 
@@ -17,7 +18,10 @@ demo: install
 	$(BIN)/emubench demo
 
 test: install
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST)
+
+test-quick: install
+	$(PYTEST) @tests/slow.txt
 
 lint: install
 	$(BIN)/ruff check .

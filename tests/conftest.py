@@ -1,10 +1,12 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 import emubench
+from emubench.results import mlflow_store
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -19,6 +21,22 @@ def session_home(tmp_path_factory):
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.delenv("MLFLOW_TRACKING_URI", raising=False)
         yield path
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_migration(tmp_path_factory):
+    """MLflow's migrations take seconds, so each new store of this process is a copy of one."""
+    empty, create = tmp_path_factory.mktemp("empty") / "mlflow.db", mlflow_store._create
+
+    def copy(file):
+        if not empty.exists():
+            create(empty)
+        with emubench.atomic_path(file) as partial:
+            shutil.copy(empty, partial)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mlflow_store, "_create", copy)
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)
