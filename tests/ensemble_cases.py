@@ -4,7 +4,7 @@ import numpy as np
 
 import emubench
 from emubench.arrays import Batch
-from emubench.core.coordinates import Coordinates
+from emubench.data.labels import Coordinates
 from emubench.metrics.monthly_ensemble import MonthlyEnsembleMetric
 from synthetic_maps import grid_of, write_monthly
 

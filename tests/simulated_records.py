@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 
 from emubench import statistics
 from emubench.arrays import Batch
-from emubench.core.coordinates import Coordinates
+from emubench.data.labels import Coordinates
 from emubench.metrics.maps import AnnualMetric, MonthlyMetric
 from emubench.metrics.resampling import jackknife
 

@@ -7,7 +7,7 @@ import xarray as xr
 import xskillscore
 
 from emubench.arrays import Batch
-from emubench.core.coordinates import Coordinates
+from emubench.data.labels import Coordinates
 from emubench.metrics.maps import MonthlyMetric
 from synthetic_maps import grid_of
 

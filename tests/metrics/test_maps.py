@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from emubench.arrays import Batch
-from emubench.core.coordinates import Coordinates
+from emubench.data.labels import Coordinates
 from emubench.errors import DataError
 from emubench.metrics.maps import AnnualMetric, MonthlyMetric
 from emubench.metrics.metric import merge

@@ -1,9 +1,9 @@
-"""Where emubench keeps its files, and how it writes them without leaving half of one."""
+"""Where emubench keeps its files, how it writes them whole, and how it sees that they changed."""
 
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -45,3 +45,27 @@ def atomic_path(final: Path) -> Iterator[Path]:
             shutil.rmtree(partial, ignore_errors=True)
         else:
             partial.unlink(missing_ok=True)
+
+
+def file_stamps(paths: Iterable[str | os.PathLike[str]]) -> list[tuple[str, int, int, int]]:
+    """The path, size, and times of modification and change of every file under `paths`, sorted.
+
+    Links to files and folders are followed, so the stamps change with what lies behind them.
+
+    Args:
+        paths: Files and folders. One that does not exist has no stamp.
+    """
+    stamps = []
+    for path in paths:
+        for file in _files(Path(path), ()):
+            status = file.stat()
+            stamps.append((str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    return sorted(stamps)
+
+
+def _files(path: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    if path.is_file():
+        yield path
+    elif path.is_dir() and (real := path.resolve()) not in above:  # A link may lead back up.
+        for entry in path.iterdir():
+            yield from _files(entry, (*above, real))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from emubench.errors import EmubenchError, unknown_choice
+from emubench.errors import EmubenchError, UsageError, unknown_choice
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -104,3 +104,17 @@ def _keys(model: type[BaseModel], parents: list[int | str]) -> list[str]:
                 if isinstance(candidate, type) and issubclass(candidate, BaseModel):
                     model = candidate
     return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def read_settings(path: Path, model: type[Model], *, path_keys: Sequence[str] = ()) -> Model:
+    """Read a TOML file into a Pydantic model, with the tolerance and the messages of a task card.
+
+    Args:
+        path: The file, in UTF-8 or UTF-16.
+        model: What it must hold.
+        path_keys: The keys in whose values a backslash separates folders.
+
+    Raises:
+        UsageError: If the file cannot be read, or a key is missing, unknown or wrong.
+    """
+    return validate(model, read_toml(path, UsageError, path_keys=path_keys), str(path), UsageError)

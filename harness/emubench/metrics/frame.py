@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from emubench.arrays import Array, Arrays, Batch, Shapes
-from emubench.core.coordinates import Coordinates
+from emubench.data.labels import Coordinates
 from emubench.metrics.years import full_year_starts
 
 

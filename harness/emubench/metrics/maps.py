@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from emubench.core.coordinates import Coordinates
+from emubench.data.labels import Coordinates
 from emubench.metrics import error_scores, moments, tallies
 from emubench.metrics.composed import ComposedMetric
 from emubench.metrics.frame import Chunk, Frame, Grouping

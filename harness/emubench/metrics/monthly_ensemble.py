@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from emubench.core.coordinates import Coordinates
+from emubench.data.labels import Coordinates
 from emubench.errors import DataError
 from emubench.metrics import ensemble_scores as named
 from emubench.metrics.composed import ComposedMetric

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.coordinates import Coordinates
+from emubench.data.labels import Coordinates
 
 MONTHS = 12
 

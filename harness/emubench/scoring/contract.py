@@ -5,8 +5,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from emubench.arrays import Array, Arrays, Shapes
-from emubench.core.bad_values import bad_values
 from emubench.core.variables import Variable
+from emubench.data.screening import bad_values
 from emubench.errors import SubmissionError
 
 

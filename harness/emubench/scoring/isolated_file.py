@@ -18,8 +18,8 @@ import numpy as np
 from pydantic import BaseModel, FiniteFloat, NonNegativeInt
 
 from emubench.arrays import Array
-from emubench.core.labels import Labels
 from emubench.core.watching import on_cancel
+from emubench.data.labels import Labels
 from emubench.errors import SubmissionError
 from emubench.scoring.predictions.file import PredictionFile, open_predictions
 from emubench.scoring.predictions.runner import FileRunner, TargetSource

@@ -10,9 +10,9 @@ import numpy as np
 
 from emubench.arrays import Array, Arrays, Batch, Shapes
 from emubench.core.progress import progress
-from emubench.core.unit_hints import missing_conversion
 from emubench.core.variables import History
 from emubench.core.watching import on_cancel
+from emubench.data.unit_hints import missing_conversion
 from emubench.errors import SubmissionError
 from emubench.metrics.metric import Metric, Sums
 from emubench.result import Timing

@@ -8,8 +8,7 @@ from contextlib import suppress
 from pydantic import TypeAdapter
 
 from emubench import __version__
-from emubench.core.stamps import file_stamps
-from emubench.core.storage import atomic_path, home
+from emubench.core.storage import atomic_path, file_stamps, home
 from emubench.result import Reference
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task

@@ -17,9 +17,9 @@ import urllib3
 from filelock import FileLock
 
 from emubench import __version__
-from emubench.core.containers import is_web_page
 from emubench.core.progress import notice, progress
 from emubench.core.storage import atomic_path
+from emubench.data.opening import is_web_page
 from emubench.errors import DataError
 
 Verify = Callable[[Path], object]

@@ -8,11 +8,10 @@ from contextlib import suppress
 import numpy as np
 
 from emubench.arrays import Array, Arrays
-from emubench.core.bad_values import bad_values, sentinel
 from emubench.core.progress import progress
-from emubench.core.stamps import file_stamps
-from emubench.core.storage import atomic_path, home
+from emubench.core.storage import atomic_path, file_stamps, home
 from emubench.core.variables import Variable
+from emubench.data.screening import bad_values, sentinel
 from emubench.errors import DataError
 from emubench.tasks.blanks import Blanks
 from emubench.tasks.reader import Split

@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from emubench.arrays import Arrays, Batch, Shapes
-from emubench.core.coordinates import Coordinates
-from emubench.core.labels import Labels
 from emubench.core.variables import History, Variable
+from emubench.data.labels import Coordinates, Labels
 from emubench.metrics.frame import Frame, Grouping
 from emubench.metrics.metric import Metric
 from emubench.result import Checksums, DataKind, MetricSpec, Reference

@@ -6,7 +6,7 @@ import xarray as xr
 import zarr
 
 import emubench
-from emubench.core.stamps import file_stamps
+from emubench.core.storage import file_stamps
 from emubench.errors import DataError
 from emubench.tasks.fingerprint import fingerprint
 

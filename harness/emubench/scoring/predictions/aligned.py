@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import xarray as xr
 
 from emubench.arrays import Array
-from emubench.core.times import Warn
+from emubench.data.times import Warn
 
 Read = Callable[[int, int], Array]
 

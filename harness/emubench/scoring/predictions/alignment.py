@@ -5,9 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from emubench.core import axes
-from emubench.core.labels import Axis, Labels
 from emubench.core.variables import Variable
+from emubench.data import axes
+from emubench.data.labels import Axis, Labels
 from emubench.errors import SubmissionError
 from emubench.scoring.predictions.aligned import MEMBER, Aligned, Given
 from emubench.scoring.predictions.by_label import align_by_label

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emubench.arrays import Array, Arrays
-from emubench.core.axes import as_text, kind_of_name
-from emubench.core.containers import is_web_page
+from emubench.data.axes import as_text, kind_of_name
+from emubench.data.opening import is_web_page
 from emubench.errors import SubmissionError
 
 if TYPE_CHECKING:

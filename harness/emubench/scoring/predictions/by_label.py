@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from emubench.arrays import Array
-from emubench.core.labels import Axis, Labels
 from emubench.core.variables import Variable
+from emubench.data.labels import Axis, Labels
 from emubench.errors import SubmissionError
 from emubench.scoring.predictions.aligned import MEMBER, Aligned, Given, loaded
 from emubench.scoring.predictions.curved import oriented

@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from emubench.arrays import Array
-from emubench.core import axes, grids
-from emubench.core.coordinates import Coordinates
-from emubench.core.labels import Axis, Kind
-from emubench.core.times import Warn
+from emubench.data import axes, grids
+from emubench.data.labels import Axis, Coordinates, Kind
+from emubench.data.times import Warn
 from emubench.errors import SubmissionError
 from emubench.scoring.predictions import matching
 from emubench.scoring.predictions.aligned import MEMBER, Aligned, Given, loaded
@@ -68,7 +67,7 @@ def _on_grid(given: Given, grid: Coordinates) -> xr.DataArray:
             kinds.add(kind)
     if kinds.isdisjoint(wanted):
         array = _with_the_tasks_grid(given.with_array(array), grid)
-    return grids.align_grid(array, grid.lat, grid.lon, label=given.label, error=SubmissionError)
+    return grids.align_grid(array, grid.lat, grid.lon, label=given.label)
 
 
 def _holding(array: xr.DataArray, want: Axis) -> xr.DataArray | None:
@@ -175,7 +174,6 @@ def _steps(
         monthly=grid.month is not None,
         label=given.file,
         warn=doubts.append,
-        error=SubmissionError,
         first_due="" if grid.month is None else f"{grid.year[0]:04d}-{grid.month[0]:02d}",
     )
     if grid.month is not None and months is None:

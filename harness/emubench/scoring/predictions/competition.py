@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from emubench.arrays import Array, Arrays
-from emubench.core.coordinates import Coordinates
 from emubench.core.progress import notice
 from emubench.core.typed_files import detect_encoding
 from emubench.core.variables import Variable
+from emubench.data.labels import Coordinates
 from emubench.errors import SubmissionError
 
 _STEP = r"^[tT](\d{1,9})$"

@@ -4,8 +4,8 @@ from collections.abc import Hashable, Sequence
 from itertools import product
 
 from emubench.arrays import Array
-from emubench.core.labels import Surface
-from emubench.core.surfaces import degrees_over, lies_on
+from emubench.data.labels import Surface
+from emubench.data.surfaces import degrees_over, lies_on
 from emubench.errors import SubmissionError
 from emubench.scoring.predictions.aligned import Given
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from emubench.arrays import Array
-from emubench.core import axes
-from emubench.core.labels import Axis, Labels
-from emubench.errors import SubmissionError
+from emubench.data import axes
+from emubench.data.labels import Axis, Labels
+from emubench.errors import DataError, SubmissionError
 from emubench.scoring.predictions import matching
 from emubench.scoring.predictions.aligned import MEMBER, Given
 from emubench.scoring.predictions.matching import ROW_NUMBERS, UNMATCHED
@@ -252,7 +252,7 @@ class Entries:
         have = {}
         for name, axis in known.items():
             # Dates in a spelling of their own are no help, and other columns may do.
-            with suppress(SubmissionError):
+            with suppress(DataError):
                 have[name] = labels_of(self._given, along[name.lower()], dated=bool(axis.calendar))
         return have, {name: known[name] for name in have}
 

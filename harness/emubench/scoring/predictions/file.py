@@ -13,9 +13,9 @@ from functools import cached_property
 from pathlib import Path
 
 from emubench.arrays import Arrays
-from emubench.core.containers import open_container, reading
 from emubench.core.limits import Limits
-from emubench.core.tables import read_table
+from emubench.data.opening import open_container, reading
+from emubench.data.tables import read_table
 from emubench.errors import SubmissionError
 from emubench.result import SubmissionInfo
 from emubench.scoring.predictions import bare, unpacking
@@ -114,7 +114,7 @@ class _File:
     @cached_property
     def groups(self) -> set[str]:
         """The names of its groups. Listing them also refuses what is unsafe to open."""
-        with reading(self.path, error=SubmissionError):
+        with reading(self.path):
             if self.form == "container":
                 return _zarr_groups(self.path) if self.path.is_dir() else _hdf5_groups(self.path)
             if self.form == "npz":
@@ -125,7 +125,7 @@ class _File:
         """The variables of a group, or those at the top."""
         if group not in self._parts:
             _ = self.groups
-            with reading(self.path, error=SubmissionError):
+            with reading(self.path):
                 self._parts[group] = self._open(group)
         return self._parts[group]
 
@@ -136,7 +136,7 @@ class _File:
     def _open(self, group: str | None) -> list[Part]:
         name = plain_name(self.path.name)
         if self.form == "container":
-            dataset = open_container(self.path, group=group, error=SubmissionError)
+            dataset = open_container(self.path, group=group)
             store = self.path / (group or "") if self.path.is_dir() else None
             return [Part(self._label, self._stack.enter_context(dataset), name, store)]
         if self.form in ("npz", "npy"):
@@ -144,7 +144,7 @@ class _File:
             own = {key: values for (folder, _, key), values in named if folder == (group or "")}
             return [Part(self._label, bare.from_arrays(own), name)]
         limit = self._limits.memory_bytes // _TABLE_SHARE_OF_MEMORY
-        table = read_table(self.path, limit=limit, error=SubmissionError)
+        table = read_table(self.path, limit=limit)
         return table_parts(table, self._label, name)
 
 

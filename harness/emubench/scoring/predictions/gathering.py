@@ -7,8 +7,8 @@ from dataclasses import replace
 import pandas as pd
 import xarray as xr
 
-from emubench.core import axes, grids, times
 from emubench.core.variables import Variable
+from emubench.data import axes, grids, times
 from emubench.errors import SubmissionError
 from emubench.scoring.predictions import tidy
 from emubench.scoring.predictions.bare import NAMELESS
@@ -35,7 +35,7 @@ def gather(
     content = part.content
     if isinstance(content, pd.DataFrame):
         content = tidy.from_table(content, target, targets, split, part.label)
-    array = grids.find_variable(content, target, label=part.label, error=SubmissionError)
+    array = grids.find_variable(content, target, label=part.label)
     dataset = axes.with_coordinates(content)
     return part, dataset, str(array.name)
 
@@ -86,11 +86,11 @@ def _comparable(part: Part, target: Variable) -> xr.DataArray:
     """A part's array with its dates decoded, since each file may count from a date of its own."""
     assert isinstance(part.content, xr.Dataset)
     dataset = axes.with_coordinates(part.content)
-    array = grids.find_variable(dataset, target, label=part.label, error=SubmissionError)
+    array = grids.find_variable(dataset, target, label=part.label)
     for name, time in list(array.coords.items()):
         if time.ndim > 1 or axes.kind_of(time) != "time":
             continue
-        steps = times.read_times(dataset, time, label=part.label, error=SubmissionError)
+        steps = times.read_times(dataset, time, label=part.label)
         if steps.calendar:
             attrs = {"standard_name": time.attrs.get("standard_name", "time")}
             attrs["calendar"] = steps.calendar

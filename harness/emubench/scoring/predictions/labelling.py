@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from emubench.arrays import Array, Arrays
-from emubench.core.coordinates import Coordinates
-from emubench.core.labels import Axis, Labels
+from emubench.data.labels import Axis, Coordinates, Labels
 from emubench.scoring.predictions.source import FORMAT_VERSION, SPLIT_KEY, TASK_KEY, VERSION_KEY
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task

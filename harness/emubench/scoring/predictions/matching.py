@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from emubench.arrays import Array
-from emubench.core import axes, times, units
-from emubench.core.grids import ROUNDING
-from emubench.core.labels import Axis
-from emubench.core.times import Warn
-from emubench.errors import SubmissionError
+from emubench.data import axes, times, units
+from emubench.data.grids import ROUNDING
+from emubench.data.labels import Axis
+from emubench.data.times import Warn
 
 ROW_NUMBERS = ("sample", "sample_id", "row", "index", "id", "unnamed: 0")
 """Names for a plain count of the samples. The last is that of a pandas index in a CSV."""
@@ -28,7 +27,7 @@ def match(have: Axis, want: Axis, label: str, warn: Warn) -> Array:
     if values.dtype.kind not in "iuf":
         values = np.asarray(pd.to_numeric(values, errors="coerce"))
     if have.unit and want.unit and have.unit != want.unit:
-        scale, offset = units.conversion(have.unit, want.unit, label=label, error=SubmissionError)
+        scale, offset = units.conversion(have.unit, want.unit, label=label)
         values = values * scale + offset
     if values.dtype.kind in "iu" and want.values.dtype.kind in "iu":
         return _exactly(values, want.values)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.axes import as_text
+from emubench.data.axes import as_text
 from emubench.errors import SubmissionError
 from emubench.result import SubmissionInfo
 from emubench.scoring.predictions.bare import NAMELESS, from_arrays
@@ -89,8 +89,8 @@ def _parts(value: Any) -> list[Part]:
     import pandas as pd
     import xarray as xr
 
-    from emubench.core.missing import decoded
-    from emubench.core.tables import with_index_as_columns
+    from emubench.data.missing import decoded
+    from emubench.data.tables import with_index_as_columns
 
     if isinstance(value, pd.Series):
         value = value.to_frame(NAMELESS if value.name is None else value.name)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from emubench.core import axes
-from emubench.core.labels import Axis
-from emubench.core.times import Warn
+from emubench.data import axes
+from emubench.data.labels import Axis
+from emubench.data.times import Warn
 from emubench.errors import SubmissionError
 from emubench.scoring.predictions.aligned import Given
 
@@ -41,16 +41,14 @@ def labels_of(
     """A coordinate's labels. `dated` says that dates are due, whatever it is called."""
     name, values = str(coordinate.name), np.atleast_1d(coordinate.values)
     if values.dtype.kind in "OUS" and not coordinate.attrs and not dated:
-        return axes.column_axis(name, values, label=given.file, error=SubmissionError)
+        return axes.column_axis(name, values, label=given.file)
     if dated and axes.kind_of(coordinate) != "time":
         coordinate = coordinate.assign_attrs(standard_name="time")
     month = given.array.coords.get("month")
     if dated and name.lower() == "year" and month is not None and month.dims == coordinate.dims:
         pairs = zip(values, np.atleast_1d(month.values), strict=True)
         coordinate = xr.DataArray([f"{y:04.0f}-{m:02.0f}-15" for y, m in pairs], name=name)
-    return axes.axis_of(
-        given.dataset, coordinate, label=given.file, warn=warn, error=SubmissionError
-    )
+    return axes.axis_of(given.dataset, coordinate, label=given.file, warn=warn)
 
 
 def _of_kind(array: xr.DataArray, want: Axis) -> xr.DataArray | None:

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from emubench.arrays import Array, Arrays, Batch
-from emubench.core import axes, units
-from emubench.core.containers import absent_pieces
 from emubench.core.typed_files import detect_encoding
-from emubench.core.unit_hints import missing_conversion
 from emubench.core.variables import Variable
+from emubench.data import axes, units
+from emubench.data.opening import absent_pieces
+from emubench.data.unit_hints import missing_conversion
 from emubench.errors import SubmissionError
 from emubench.metrics.metric import Metric, Sums
 from emubench.scoring.contract import checked, require_real
@@ -211,9 +211,7 @@ def _conversion(array: xr.DataArray, target: Variable, label: str) -> tuple[floa
     stated = [str(v).strip() for k, v in array.attrs.items() if str(k).lower() in ("units", "unit")]
     if not stated or not stated[0]:
         return None
-    return units.conversion(
-        stated[0], target.unit, anomaly=target.anomaly, label=label, error=SubmissionError
-    )
+    return units.conversion(stated[0], target.unit, anomaly=target.anomaly, label=label)
 
 
 def _has_map_columns(path: Path) -> bool:

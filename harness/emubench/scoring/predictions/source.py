@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from emubench.core.containers import reading
-from emubench.errors import SubmissionError, UsageError
+from emubench.data.opening import reading
+from emubench.errors import DataError, SubmissionError, UsageError
 from emubench.result import SubmissionInfo
 
 if TYPE_CHECKING:
@@ -63,8 +63,11 @@ class Predictions(ABC):
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Blame the predictions for whatever a storage library raises."""
-        with reading(self.label, error=SubmissionError):
-            yield
+        try:
+            with reading(self.label):
+                yield
+        except DataError as cause:
+            raise SubmissionError(str(cause)) from cause.__cause__
 
     def task_id(self) -> str:
         """The task that `emubench predict` noted in the predictions."""

@@ -3,9 +3,9 @@
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.bad_values import sentinel
-from emubench.core.times import Warn
 from emubench.core.variables import Variable
+from emubench.data.screening import sentinel
+from emubench.data.times import Warn
 from emubench.errors import SubmissionError
 
 _WARM = 150

@@ -13,9 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from emubench.arrays import Array
-from emubench.core import axes
-from emubench.core.labels import Axis, Kind
 from emubench.core.variables import Variable
+from emubench.data import axes
+from emubench.data.labels import Axis, Kind
 from emubench.errors import SubmissionError
 from emubench.scoring.predictions.matching import ROW_NUMBERS
 from emubench.tasks.reader import Split

@@ -13,8 +13,8 @@ from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, Literal
 
-from emubench.core.containers import is_zarr
 from emubench.core.limits import Limits
+from emubench.data.opening import is_zarr
 from emubench.errors import SubmissionError
 from emubench.submission._contents import File, zip_files
 

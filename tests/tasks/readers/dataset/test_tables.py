@@ -90,7 +90,7 @@ def test_a_files_name_may_stand_for_a_column(tmp_path):
 
 
 def test_a_table_is_parsed_in_parts(tmp_path, monkeypatch):
-    monkeypatch.setattr("emubench.core.delimited._CELLS_AT_ONCE", 1)
+    monkeypatch.setattr("emubench.data.delimited._CELLS_AT_ONCE", 1)
     task = table_task(tmp_path, {"a.csv": pd.concat([TABLE] * 3)})
     assert whole(task)["flow"].tolist() == TABLE.flow[50:].tolist() * 3
 

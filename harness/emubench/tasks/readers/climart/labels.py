@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.units import conversion
+from emubench.data.units import conversion
 from emubench.errors import DataError
 from emubench.tasks.readers.climart import layout
 

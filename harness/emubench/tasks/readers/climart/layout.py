@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 
 from emubench.arrays import Shapes
-from emubench.core.containers import is_web_page
+from emubench.data.opening import is_web_page
 from emubench.errors import DataError
 from emubench.physics.rrtmg_features import (
     BANDS,

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emubench.arrays import Array, Arrays
-from emubench.core.bad_values import bad_values
 from emubench.core.variables import History, Variable
+from emubench.data.screening import bad_values
 from emubench.errors import DataError, WithheldTargetsError
 from emubench.metrics.columns import ColumnMetric
 from emubench.physics.rrtmg_features import BANDS, GLOBALS, LEVELS

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from emubench.core.containers import open_container
 from emubench.core.progress import notice, progress
 from emubench.core.storage import atomic_path
+from emubench.data.opening import open_container
 from emubench.errors import DataError, UsageError
 from emubench.tasks.readers.climatebench import checksums, stand_in
 from emubench.tasks.readers.maps.reader import STAND_IN_ATTRIBUTE

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from emubench.core.containers import open_container
-from emubench.core.coordinates import Coordinates
 from emubench.core.variables import Variable
+from emubench.data.labels import Coordinates
+from emubench.data.opening import open_container
 from emubench.errors import MissingDataError, UsageError
 from emubench.metrics.maps import AnnualMetric, overall_formula
 from emubench.result import Checksums, DataKind, MetricSpec

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.containers import open_container, reading
 from emubench.core.variables import Variable
+from emubench.data.opening import open_container, reading
 from emubench.errors import DataError, MissingDataError
 
 COLUMNS, LEVELS = 384, 60

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from emubench.arrays import Array, Arrays, Batch
-from emubench.core.containers import open_container
-from emubench.core.labels import Axis, Labels
 from emubench.core.typed_files import Strict, validate
 from emubench.core.variables import History, Variable
+from emubench.data.labels import Axis, Labels
+from emubench.data.opening import open_container
 from emubench.errors import DataError, UsageError, WithheldTargetsError, unknown_choice
 from emubench.metrics import error_scores
 from emubench.metrics.composed import ComposedMetric

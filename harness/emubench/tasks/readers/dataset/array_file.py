@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from emubench.arrays import Array
-from emubench.core import areas, axes, surfaces
-from emubench.core.containers import open_releasable, reading
-from emubench.core.labels import Axis
+from emubench.data import areas, axes, surfaces
+from emubench.data.labels import Axis
+from emubench.data.opening import open_releasable, reading
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset.source import Picks, Source, decimal_years
 

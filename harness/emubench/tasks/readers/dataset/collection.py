@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.labels import Axis
+from emubench.data.labels import Axis
 from emubench.errors import DataError, unknown_choice
 from emubench.tasks.readers.dataset import joining
 from emubench.tasks.readers.dataset.array_file import ArrayFile

@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import times
-from emubench.core.axes import as_text
-from emubench.core.labels import Axis
+from emubench.data import times
+from emubench.data.axes import as_text
+from emubench.data.labels import Axis
 from emubench.errors import DataError, unknown_choice
 from emubench.tasks.readers.dataset.options import Condition, Label
 

@@ -6,9 +6,9 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from emubench.core.containers import reading
-from emubench.core.stamps import file_stamps
+from emubench.core.storage import file_stamps
 from emubench.core.variables import Variable
+from emubench.data.opening import reading
 from emubench.errors import DataError, MissingDataError
 from emubench.tasks.card import Declared
 from emubench.tasks.readers.dataset.array_file import ArrayFile

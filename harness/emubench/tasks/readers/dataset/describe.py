@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from emubench.core.containers import is_zarr
 from emubench.core.progress import notice
+from emubench.data.opening import is_zarr
 from emubench.errors import DataError, MissingDataError, UsageError
 from emubench.tasks import _catalogue
 from emubench.tasks.card import Card

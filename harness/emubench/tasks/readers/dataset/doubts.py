@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from emubench.core import times
-from emubench.core.containers import absent_pieces
+from emubench.data import times
+from emubench.data.opening import absent_pieces
 from emubench.tasks.readers.dataset import conditions, joining
 from emubench.tasks.readers.dataset.collection import Collection
 from emubench.tasks.readers.dataset.conditions import shown

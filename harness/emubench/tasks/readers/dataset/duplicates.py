@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from emubench.core.labels import Axis
+from emubench.data.labels import Axis
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset.conditions import shown
 from emubench.tasks.readers.dataset.field import Field, Piece, box, read_fields

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from emubench.core.axes import natural_order
-from emubench.core.containers import is_zarr
+from emubench.data.axes import natural_order
+from emubench.data.opening import is_zarr
 from emubench.errors import MissingDataError
 
 TABLE_ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".pq")

@@ -9,10 +9,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import times
-from emubench.core.coordinates import Coordinates
-from emubench.core.labels import Axis
 from emubench.core.variables import Variable
+from emubench.data import times
+from emubench.data.labels import Axis, Coordinates
 from emubench.errors import DataError
 from emubench.metrics.frame import ONE_GROUP, Frame, Grouping
 from emubench.metrics.shaped_figures import Map, Profile, Scatter, View

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import times
-from emubench.core.axes import AXES, kind_of_name
-from emubench.core.labels import Axis
+from emubench.data import times
+from emubench.data.axes import AXES, kind_of_name
+from emubench.data.labels import Axis
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset.array_file import ArrayFile
 from emubench.tasks.readers.dataset.source import Source

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import times
-from emubench.core.grids import ROUNDING, wrapped
-from emubench.core.labels import Axis
+from emubench.data import times
+from emubench.data.grids import ROUNDING, wrapped
+from emubench.data.labels import Axis
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset.conditions import extent, shown
 

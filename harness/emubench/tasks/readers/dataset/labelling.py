@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.labels import Axis, Labels, Surface
 from emubench.core.variables import Variable
+from emubench.data.labels import Axis, Labels, Surface
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset.selection import Selection
 from emubench.tasks.readers.dataset.standard import Standard

@@ -11,9 +11,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from emubench.core.axes import kind_of_name
 from emubench.core.typed_files import Strict, validate
 from emubench.core.variables import Variable
+from emubench.data.axes import kind_of_name
 from emubench.errors import UsageError, unknown_choice
 from emubench.tasks.card import Card, Declared
 

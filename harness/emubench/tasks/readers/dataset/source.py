@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.axes import column_axis
-from emubench.core.labels import Axis
-from emubench.core.surfaces import Degrees
+from emubench.data.axes import column_axis
+from emubench.data.labels import Axis
+from emubench.data.surfaces import Degrees
 
 Picks = Mapping[str, slice | Array]
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import units
-from emubench.core.labels import Axis, Surface
-from emubench.core.surfaces import lies_on
 from emubench.core.variables import Variable
+from emubench.data import units
+from emubench.data.labels import Axis, Surface
+from emubench.data.surfaces import lies_on
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset import joining
 from emubench.tasks.readers.dataset.source import Source

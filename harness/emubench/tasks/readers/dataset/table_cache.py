@@ -17,10 +17,9 @@ import numpy as np
 from filelock import FileLock
 
 from emubench.arrays import Array
-from emubench.core.containers import reading
-from emubench.core.delimited import Delimited
-from emubench.core.stamps import file_stamps
-from emubench.core.storage import atomic_path, home
+from emubench.core.storage import atomic_path, file_stamps, home
+from emubench.data.delimited import Delimited
+from emubench.data.opening import reading
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset import spellings
 from emubench.tasks.readers.dataset.options import Options

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.axes import column_axis
-from emubench.core.labels import Axis
+from emubench.data.axes import column_axis
+from emubench.data.labels import Axis
 from emubench.errors import DataError
 from emubench.tasks.readers.dataset import spellings
 from emubench.tasks.readers.dataset.options import Options

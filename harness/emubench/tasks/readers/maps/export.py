@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emubench.arrays import Array, Arrays
-from emubench.core.coordinates import Coordinates
+from emubench.data.labels import Coordinates
 from emubench.errors import DataError
 from emubench.tasks.readers.maps.field import Field
 from emubench.tasks.readers.maps.layout import Layout

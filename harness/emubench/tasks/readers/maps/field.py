@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import areas, axes, grids
-from emubench.core.bad_values import bad_values, sentinel
-from emubench.core.containers import absent_pieces, reading
-from emubench.core.units import conversion
 from emubench.core.variables import Variable
+from emubench.data import areas, axes, grids
+from emubench.data.opening import absent_pieces, reading
+from emubench.data.screening import bad_values, sentinel
+from emubench.data.units import conversion
 from emubench.errors import DataError, unknown_choice
 from emubench.tasks.readers.maps.rules import describe_steps
 

@@ -6,9 +6,9 @@ from typing import Annotated, Protocol
 
 import pydantic
 
-from emubench.core.coordinates import Coordinates
 from emubench.core.typed_files import Strict
 from emubench.core.variables import Variable
+from emubench.data.labels import Coordinates
 from emubench.metrics.metric import Metric
 from emubench.tasks.readers.maps.field import Convention, Source
 from emubench.tasks.readers.maps.rules import SplitRules

@@ -11,10 +11,10 @@ from typing import ClassVar
 import numpy as np
 
 from emubench.arrays import Array, Arrays
-from emubench.core.axes import AXES
-from emubench.core.coordinates import Coordinates
 from emubench.core.typed_files import validate
 from emubench.core.variables import Variable
+from emubench.data.axes import AXES
+from emubench.data.labels import Coordinates
 from emubench.errors import DataError, UsageError, unknown_choice
 from emubench.metrics.metric import Metric
 from emubench.result import Reference

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emubench.arrays import Array, Arrays, Batch
-from emubench.core.containers import absent_pieces
-from emubench.core.coordinates import Coordinates
 from emubench.core.progress import notice
 from emubench.core.variables import History, Variable
+from emubench.data.labels import Coordinates
+from emubench.data.opening import absent_pieces
 from emubench.errors import DataError, UsageError, WithheldTargetsError
 from emubench.metrics.frame import Frame
 from emubench.metrics.maps import map_frame

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from emubench.core.coordinates import Coordinates
 from emubench.core.variables import Variable
+from emubench.data.labels import Coordinates
 from emubench.metrics.maps import MonthlyMetric, overall_formula
 from emubench.metrics.metric import Metric
 from emubench.metrics.monthly_ensemble import MonthlyEnsembleMetric

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from emubench.core import axes
-from emubench.core.containers import is_zarr, open_container
+from emubench.data import axes
+from emubench.data.opening import is_zarr, open_container
 from emubench.errors import DataError, MissingDataError, unknown_choice
 from emubench.tasks.readers.maps.field import Source
 

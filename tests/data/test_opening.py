@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from emubench.core.containers import open_container, reading
-from emubench.errors import DataError, MissingDataError, SubmissionError
+from emubench.data.opening import open_container, reading
+from emubench.errors import DataError, MissingDataError
 
 DATA = xr.Dataset({"tas": (("time", "lat"), np.random.default_rng(0).random((50, 40)))})
 
@@ -31,8 +31,8 @@ def test_a_file_that_lacks_its_last_bytes_is_refused(tmp_path, form, unlimited):
 )
 def test_what_is_not_data_is_named(tmp_path, content, message):
     (tmp_path / "f.nc").write_bytes(content)
-    with pytest.raises(SubmissionError, match=f"f.nc {message}"):
-        open_container(tmp_path / "f.nc", error=SubmissionError)
+    with pytest.raises(DataError, match=f"f.nc {message}"):
+        open_container(tmp_path / "f.nc")
 
 
 def test_a_missing_file_and_a_plain_folder(tmp_path):

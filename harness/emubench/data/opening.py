@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from emubench.core.axes import kind_of_name
+from emubench.data.axes import kind_of_name
 from emubench.errors import DataError, EmubenchError, MissingDataError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from emubench.core.missing import Pieces
+    from emubench.data.missing import Pieces
 
 _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
 _PAGE_STARTS = (b"<!doctype", b"<!--", b"<html", b"<head", b"<body", b"<h1", b"<?xml")
@@ -34,19 +34,16 @@ def is_web_page(head: bytes) -> bool:
     return head.lstrip(b"\xef\xbb\xbf \t\r\n").lower().startswith(_PAGE_STARTS)
 
 
-def open_container(
-    path: Path, *, group: str | None = None, error: type[EmubenchError] = DataError
-) -> xr.Dataset:
+def open_container(path: Path, *, group: str | None = None) -> xr.Dataset:
     """Open a file or store lazily, unpacked and with NaN for what is missing. Times stay as stored.
 
-    Raises `error` for a missing, empty, truncated or foreign file. Where `error` is `DataError`,
-    a missing file raises `MissingDataError`. Read the values inside `reading`.
+    Raises `DataError` for an empty, truncated or foreign file. Read the values inside `reading`.
     """
-    return open_releasable(path, group=group, error=error)[0]
+    return open_releasable(path, group=group)[0]
 
 
 def open_releasable(
-    path: Path, *, group: str | None = None, error: type[EmubenchError] = DataError
+    path: Path, *, group: str | None = None
 ) -> tuple[xr.Dataset, Callable[[], None]]:
     """As `open_container`, with a function that lets go of the file each time it is called.
 
@@ -54,16 +51,16 @@ def open_releasable(
     """
     import xarray as xr
 
-    from emubench.core.missing import decoded
+    from emubench.data.missing import decoded
 
     options: dict[str, Any] = dict(_AS_STORED)
     if not path.exists():
-        raise (MissingDataError if error is DataError else error)(f"{path} does not exist.")
-    with reading(path, error=error), warnings.catch_warnings():
+        raise MissingDataError(f"{path} does not exist.")
+    with reading(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if path.is_dir():
             if not is_zarr(path):
-                raise error(f"{path} is a folder, but not a Zarr store.")
+                raise DataError(f"{path} is a folder, but not a Zarr store.")
             # Consolidated metadata goes stale when a store is edited.
             stored = xr.open_dataset(
                 path, engine="zarr", group=group, consolidated=False, **options
@@ -73,16 +70,18 @@ def open_releasable(
         with path.open("rb") as file:
             head = file.read(1024)
         if not head:
-            raise error(f"{path} is empty. Download or write it again.")
+            raise DataError(f"{path} is empty. Download or write it again.")
         if is_web_page(head):
-            raise error(
+            raise DataError(
                 f"{path} is an HTML page, not data: probably an error or login page that was "
                 "saved under this name. Delete it and download the file again."
             )
         if head.startswith(b"CDF"):
             _check_classic_length(path, version=head[3])
         elif b"\x89HDF" not in head:
-            raise error(f"{path} is not a NetCDF, HDF5 or Zarr file. Unpack or convert it first.")
+            raise DataError(
+                f"{path} is not a NetCDF, HDF5 or Zarr file. Unpack or convert it first."
+            )
         store = xr.backends.NetCDF4DataStore.open(str(path.absolute()), group=group)
         stored = xr.open_dataset(store, **options)
         unwritten = {} if head.startswith(b"CDF") else _unwritten_chunks(path, group, stored)
@@ -125,16 +124,16 @@ def absent_pieces(path: Path, name: str, *, masked_too: bool = False) -> str | N
 
 
 @contextmanager
-def reading(path: Path | str, *, error: type[EmubenchError] = DataError) -> Iterator[None]:
-    """Turn whatever a storage library raises about a damaged file into `error`."""
+def reading(path: Path | str) -> Iterator[None]:
+    """Turn whatever a storage library raises about a damaged file into `DataError`."""
     try:
         yield
     except (EmubenchError, MemoryError):
         raise
     except PermissionError:
-        raise error(f"Cannot read {path}: permission denied.") from None
+        raise DataError(f"Cannot read {path}: permission denied.") from None
     except Exception as cause:  # Each codec has exception types of its own.
-        raise error(
+        raise DataError(
             f"{path} is truncated or damaged ({cause}). Download or write it again."
         ) from cause
 
@@ -172,7 +171,7 @@ def _named(dataset: xr.Dataset) -> xr.Dataset:
 def _zarr_pieces(folder: Path) -> Pieces:
     import zarr
 
-    from emubench.core.missing import Pieces
+    from emubench.data.missing import Pieces
 
     array = zarr.open_array(folder, mode="r")
     shape = array.shards or array.chunks
@@ -204,7 +203,7 @@ def _unwritten_chunks(path: Path, group: str | None, stored: xr.Dataset) -> dict
         return {}
     import h5py
 
-    from emubench.core.missing import Pieces
+    from emubench.data.missing import Pieces
 
     unwritten = {}
     # Through a file object, since HDF5 refuses to open one file twice with different settings.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core.units import SECONDS_PER_DAY, ZERO_CELSIUS
 from emubench.core.variables import Variable
+from emubench.data.units import SECONDS_PER_DAY, ZERO_CELSIUS
 
 
 class UnitHint(NamedTuple):

@@ -9,10 +9,10 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from emubench.core.containers import is_web_page, reading
-from emubench.core.delimited import LINES_INSPECTED, column_names, find_dialect, on_errors
 from emubench.core.typed_files import detect_encoding
-from emubench.errors import DataError, EmubenchError
+from emubench.data.delimited import LINES_INSPECTED, column_names, find_dialect, on_errors
+from emubench.data.opening import is_web_page, reading
+from emubench.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,9 +20,7 @@ if TYPE_CHECKING:
 _TOO_LARGE = "{} is a table of over {:,} bytes, too large to hold. Use NetCDF or Zarr."
 
 
-def read_table(
-    path: Path, *, limit: int = sys.maxsize, error: type[EmubenchError] = DataError
-) -> pd.DataFrame:
+def read_table(path: Path, *, limit: int = sys.maxsize) -> pd.DataFrame:
     """A whole Parquet file, or delimited text in any encoding, gzipped or not.
 
     Title lines and empty rows are skipped. A stored index becomes columns. A table that
@@ -30,32 +28,29 @@ def read_table(
     """
     import pandas as pd
 
-    with reading(path, error=error):
+    with reading(path):
         with path.open("rb") as file:
             magic = file.read(4)
         if magic == b"PAR1":
-            return _read_parquet(path, limit, error)
+            return _read_parquet(path, limit)
         raw = bytearray()
         with (gzip.open if magic.startswith(b"\x1f\x8b") else open)(path, "rb") as stream:
             while block := stream.read(2**24):
                 raw += block
                 if len(raw) > limit:
-                    raise error(_TOO_LARGE.format(path, limit))
+                    raise DataError(_TOO_LARGE.format(path, limit))
     if is_web_page(head := bytes(raw[:1024])):
-        raise error(f"{path} is an HTML page, not a table. Download the file again.")
+        raise DataError(f"{path} is an HTML page, not a table. Download the file again.")
     encoding = detect_encoding(head)
-    with reading(path, error=error):
+    with reading(path):
         text = raw.decode(encoding, on_errors(encoding))
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
-        raise error(f"{path} is empty. Write it again.")
+        raise DataError(f"{path} is empty. Write it again.")
 
-    try:
-        separator, skipped, names = _header(text, path)
-    except DataError as cause:
-        raise error(str(cause)) from None
+    separator, skipped, names = _header(text, path)
     if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise error(f"{path} has more than one column named '{twice[0]}'. Keep one.")
+        raise DataError(f"{path} has more than one column named '{twice[0]}'. Keep one.")
     try:
         # Naming one spare column stops pandas from silently taking a surplus field for an index.
         table = pd.read_csv(
@@ -67,9 +62,11 @@ def read_table(
             low_memory=False,
         )
     except pd.errors.ParserError as cause:
-        raise error(f"{path}: its rows do not match its header ({str(cause).strip()}).") from None
+        raise DataError(
+            f"{path}: its rows do not match its header ({str(cause).strip()})."
+        ) from None
     if table.pop(len(names)).notna().any():
-        raise error(
+        raise DataError(
             f"{path} has rows with more fields than its header. With decimal commas, separate the "
             "columns with semicolons."
         )
@@ -89,13 +86,13 @@ def with_index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(names="Unnamed: 0")
 
 
-def _read_parquet(path: Path, limit: int, error: type[EmubenchError]) -> pd.DataFrame:
+def _read_parquet(path: Path, limit: int) -> pd.DataFrame:
     import pandas as pd
     import pyarrow.parquet
 
     metadata = pyarrow.parquet.read_metadata(path)
     if 8 * metadata.num_rows * metadata.num_columns > limit:
-        raise error(_TOO_LARGE.format(path, limit))
+        raise DataError(_TOO_LARGE.format(path, limit))
     return with_index_as_columns(pd.read_parquet(path)).rename(columns=str)
 
 

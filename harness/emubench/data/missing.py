@@ -17,7 +17,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from emubench.arrays import Array
-from emubench.core import axes
+from emubench.data import axes
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from emubench.core import axes, times
-from emubench.core.containers import open_container
+from emubench.data import axes, times
+from emubench.data.opening import open_container
 from emubench.errors import DataError
 
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from emubench.core.grids import align_grid, find_variable, read_grid
 from emubench.core.variables import Variable
-from emubench.errors import DataError, SubmissionError
+from emubench.data.grids import align_grid, find_variable, read_grid
+from emubench.errors import DataError
 
 LAT, LON = np.array([-60.0, 0.0, 60.0]), np.array([0.0, 90.0, 180.0, 270.0])
 MAP = xr.DataArray(np.arange(12.0).reshape(3, 4), {"lat": LAT, "lon": LON})
@@ -30,8 +30,8 @@ def test_a_turned_map_is_put_back():
     ],
 )
 def test_another_grid_is_named(other):
-    with pytest.raises(SubmissionError, match=r"f is on another grid.*task has 3 x 4"):
-        align_grid(other, LAT, LON, label="f", error=SubmissionError)
+    with pytest.raises(DataError, match=r"f is on another grid.*task has 3 x 4"):
+        align_grid(other, LAT, LON, label="f")
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO, TextIO
 
-from emubench.core.containers import is_web_page
 from emubench.core.typed_files import detect_encoding
+from emubench.data.opening import is_web_page
 from emubench.errors import DataError
 
 _WESTERN = "emubench-western"

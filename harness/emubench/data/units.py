@@ -4,9 +4,9 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from emubench.core import unit_symbols, unit_syntax
-from emubench.core.unit_symbols import MASS, Dimension
-from emubench.errors import DataError, EmubenchError
+from emubench.data import unit_symbols, unit_syntax
+from emubench.data.unit_symbols import MASS, Dimension
+from emubench.errors import DataError
 
 SECONDS_PER_DAY = 86400.0
 ZERO_CELSIUS = 273.15
@@ -34,7 +34,6 @@ def conversion(
     *,
     anomaly: bool = False,
     label: str,
-    error: type[EmubenchError] = DataError,
 ) -> tuple[float, float]:
     """The (scale, offset) for which `wanted = scale * stated + offset`.
 
@@ -46,10 +45,9 @@ def conversion(
         wanted: The unit to convert them to.
         anomaly: Whether the values are differences, which take no offset.
         label: What has the unit. It leads the error's message.
-        error: The class of error to raise.
 
     Raises:
-        EmubenchError: Of the class `error`, for a unit that is unknown or of another quantity.
+        DataError: For a unit that is unknown or of another quantity.
 
     Examples:
         >>> conversion("kPa", "mb", label="psl")
@@ -69,7 +67,7 @@ def conversion(
         return scale, 0.0 if anomaly else offset
     if source.lower() == goal.lower():  # Such as PSU and psu.
         return 1.0, 0.0
-    raise error(
+    raise DataError(
         f"{label} has the unit '{stated}', which cannot be converted to '{wanted or 1}'. "
         "Convert the values, or correct the `units` attribute."
     )

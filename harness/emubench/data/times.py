@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.errors import DataError, EmubenchError
+from emubench.errors import DataError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -71,9 +71,7 @@ def named_bounds(coordinate: xr.DataArray) -> str:
     return str(coordinate.attrs.get("bounds") or coordinate.encoding.get("bounds") or "")
 
 
-def read_times(
-    dataset: xr.Dataset, time: xr.DataArray, *, label: str, error: type[EmubenchError] = DataError
-) -> Times:
+def read_times(dataset: xr.Dataset, time: xr.DataArray, *, label: str) -> Times:
     """Decode CF times in any calendar, dates as objects or text, and whole or decimal years.
 
     A step that lies within its bounds stands for their middle, since some models stamp a mean at
@@ -82,7 +80,7 @@ def read_times(
     try:
         stamps, local = _decode(_values(time), time.attrs)
     except (ValueError, OverflowError, TypeError) as cause:
-        raise error(
+        raise DataError(
             f"{label}: cannot read the time axis '{time.name}' ({cause}). Use whole years, or "
             "CF times with `units` such as 'days since 2015-01-01' and a `calendar`."
         ) from None
@@ -113,7 +111,6 @@ def check_periods(
     *,
     label: str,
     warn: Warn,
-    error: type[EmubenchError] = DataError,
     first_due: str = "",
 ) -> None:
     """Refuse, or warn of, steps that may stand for another `period` (`YEAR` or `MONTH`).
@@ -132,7 +129,7 @@ def check_periods(
                 f"{times.middles[step][:DAY]}, in another {each}."
             )
             if named_bounds(time):
-                raise error(f"{conflict} Correct the bounds, or drop them.")
+                raise DataError(f"{conflict} Correct the bounds, or drop them.")
             warn(f"{conflict} The stamps were used, since '{time.name}' names no bounds.")
         return
     dates = np.sort(times.dates).tolist()

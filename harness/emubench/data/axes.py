@@ -1,6 +1,6 @@
 """Finding a file's axes, by their CF attributes or their names, and reading their labels.
 
-Every function takes a `label` that leads its messages, and the class of error to raise.
+A function's `label` leads its messages.
 """
 
 from __future__ import annotations
@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import times
-from emubench.core.labels import Axis, Kind
-from emubench.core.times import Warn
-from emubench.errors import DataError, EmubenchError
+from emubench.data import times
+from emubench.data.labels import Axis, Kind
+from emubench.data.times import Warn
+from emubench.errors import DataError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -115,12 +115,11 @@ def read_axis(
     *,
     label: str,
     warn: Warn | None = None,
-    error: type[EmubenchError] = DataError,
 ) -> Axis:
     """The labels of a one-dimensional coordinate, or the positions along a bare dimension."""
     if name not in dataset.variables:
         return Axis.positions(dataset.sizes[name])
-    return axis_of(dataset, dataset[name], label=label, warn=warn, error=error)
+    return axis_of(dataset, dataset[name], label=label, warn=warn)
 
 
 def axis_of(
@@ -129,19 +128,18 @@ def axis_of(
     *,
     label: str,
     warn: Warn | None = None,
-    error: type[EmubenchError] = DataError,
 ) -> Axis:
     """The labels of a coordinate whose bounds, if it has any, are in `dataset`."""
     kind, unit = kind_of(coordinate), str(coordinate.attrs.get("units", "")).strip()
     numeric = getattr(coordinate.dtype, "kind", "") in "iuf"
     if kind == "time" and (not numeric or "since" in unit):
-        steps = times.read_times(dataset, coordinate, label=label, error=error)
+        steps = times.read_times(dataset, coordinate, label=label)
         if warn and steps.calendar:
             months = np.unique(steps.dates.astype(f"U{times.MONTH}"))
             if months.size == steps.dates.size > 1:
                 yearly = np.unique(months.astype(f"U{times.YEAR}")).size == months.size
                 period = times.YEAR if yearly else times.MONTH
-                times.check_periods(steps, coordinate, period, label=label, warn=warn, error=error)
+                times.check_periods(steps, coordinate, period, label=label, warn=warn)
         stamps = None if np.array_equal(steps.stamps, steps.dates) else steps.stamps
         return Axis(steps.dates, "time", calendar=steps.calendar, stamps=stamps)
     if not numeric:
@@ -151,9 +149,7 @@ def axis_of(
     return Axis(np.atleast_1d(coordinate.values), kind, unit)
 
 
-def column_axis(
-    name: str, values: Array, *, label: str, error: type[EmubenchError] = DataError
-) -> Axis:
+def column_axis(name: str, values: Array, *, label: str) -> Axis:
     """The labels in a table's column. Dates become the same text as those of a coordinate."""
     import pandas as pd
     import xarray as xr
@@ -169,7 +165,7 @@ def column_axis(
             kind = kind_of_name(name)
             return Axis(distinct[codes], None if kind in ("time", "lat", "lon") else kind)
         column = column.assign_attrs(standard_name="time")
-    return axis_of(xr.Dataset(), column, label=label, error=error).take(codes)
+    return axis_of(xr.Dataset(), column, label=label).take(codes)
 
 
 def degrees(coordinate: xr.DataArray) -> Array:
@@ -191,21 +187,18 @@ def calendar_steps(
     monthly: bool,
     label: str,
     warn: Warn,
-    error: type[EmubenchError] = DataError,
     first_due: str = "",
 ) -> tuple[Array, Array | None]:
     """The year and month of each of an array's steps. The months are None if it states none."""
-    _require_valid_time(array, time, label, warn, error)
-    steps = times.read_times(dataset, time, label=label, error=error)
+    _require_valid_time(array, time, label, warn)
+    steps = times.read_times(dataset, time, label=label)
     period = times.MONTH if monthly else times.YEAR
-    times.check_periods(
-        steps, time, period, label=label, warn=warn, error=error, first_due=first_due
-    )
+    times.check_periods(steps, time, period, label=label, warn=warn, first_due=first_due)
     years, months = times.years_and_months(steps.dates)
     for name, coordinate in array.coords.items():
         if months is None and str(name).lower() == "month" and coordinate.dims == time.dims:
             if not np.isin(coordinate.values, np.arange(1, 13)).all():
-                raise error(f"{label}: '{name}' must number the months from 1 to 12.")
+                raise DataError(f"{label}: '{name}' must number the months from 1 to 12.")
             months = coordinate.values.astype(np.int64)
     return years, months
 
@@ -306,11 +299,9 @@ def _is_reference_time(coordinate: xr.DataArray) -> bool:
     return any(mark in _REFERENCE_TIMES for mark in marks)
 
 
-def _require_valid_time(
-    array: xr.DataArray, time: xr.DataArray, label: str, warn: Warn, error: type[EmubenchError]
-) -> None:
+def _require_valid_time(array: xr.DataArray, time: xr.DataArray, label: str, warn: Warn) -> None:
     if lead := forecast_lead(array, time):
-        raise error(
+        raise DataError(
             f"{label} has a forecast's start in '{time.name}' and its lead in '{lead}'. Add their "
             "sum as the coordinate 'valid_time'."
         )

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import axes
-from emubench.core.grids import ROUNDING
-from emubench.core.labels import Surface
+from emubench.data import axes
+from emubench.data.grids import ROUNDING
+from emubench.data.labels import Surface
 
 if TYPE_CHECKING:
     import xarray as xr

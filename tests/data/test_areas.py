@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from emubench.core.areas import cell_widths, uneven_areas
-from emubench.core.grids import read_grid
+from emubench.data.areas import cell_widths, uneven_areas
+from emubench.data.grids import read_grid
 from emubench.errors import DataError
 
 LON = np.arange(4) * 90.0

@@ -1,6 +1,6 @@
 """From the many ways to lay out maps in a file to one: named axes on a known grid.
 
-Every function takes a `label` that leads its messages, and the class of error to raise.
+A function's `label` leads its messages.
 """
 
 from __future__ import annotations
@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import axes
-from emubench.core.labels import Kind
-from emubench.errors import DataError, EmubenchError
+from emubench.data import axes
+from emubench.data.labels import Kind
+from emubench.errors import DataError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,18 +24,16 @@ ROUNDING = 0.0051
 """Degrees by which a coordinate moves when it is rounded to two decimals and held in float32."""
 
 
-def find_variable(
-    dataset: xr.Dataset, variable: Variable, *, label: str, error: type[EmubenchError] = DataError
-) -> xr.DataArray:
+def find_variable(dataset: xr.Dataset, variable: Variable, *, label: str) -> xr.DataArray:
     """The array with the variable's name, or else with that name or an alias in any case."""
     if variable.name in dataset.variables:
         return dataset[variable.name]
     found = [str(name) for name in dataset.variables if variable.answers_to(str(name))]
     if len(found) > 1:
-        raise error(f"{label} has {' and '.join(found)}. Keep only one as '{variable.name}'.")
+        raise DataError(f"{label} has {' and '.join(found)}. Keep only one as '{variable.name}'.")
     if not found:
         held = ", ".join(map(str, dataset.data_vars)) or "none"
-        raise error(f"{label} lacks the variable '{variable.name}'. Its variables are: {held}.")
+        raise DataError(f"{label} lacks the variable '{variable.name}'. Its variables are: {held}.")
     return dataset[found[0]]
 
 
@@ -44,35 +42,33 @@ def wrapped(lon: Array) -> Array:
     return np.where(lon < -ROUNDING, lon + 360, np.where(lon >= 360 - ROUNDING, lon - 360, lon))
 
 
-def horizontal_axes(
-    array: xr.DataArray, *, label: str, error: type[EmubenchError] = DataError
-) -> tuple[xr.DataArray, xr.DataArray]:
+def horizontal_axes(array: xr.DataArray, *, label: str) -> tuple[xr.DataArray, xr.DataArray]:
     """The coordinates that hold an array's latitudes and longitudes."""
-    lat, lon = (_horizontal_axis(array, kind, label, error) for kind in _HORIZONTAL)
+    lat, lon = (_horizontal_axis(array, kind, label) for kind in _HORIZONTAL)
     if lat.dims == lon.dims:
-        raise error(
+        raise DataError(
             f"{label} lists its cells along '{lat.dims[0]}'. Give it a dimension for latitude and "
             "one for longitude."
         )
     return lat, lon
 
 
-def read_grid(
-    array: xr.DataArray, *, label: str, error: type[EmubenchError] = DataError
-) -> tuple[Array, Array]:
+def read_grid(array: xr.DataArray, *, label: str) -> tuple[Array, Array]:
     """The array's own grid: latitudes from south to north, and longitudes from 0 to 360."""
-    rows, columns = horizontal_axes(array, label=label, error=error)
+    rows, columns = horizontal_axes(array, label=label)
     lat, lon = axes.degrees(rows), axes.degrees(columns)
     if np.abs(lat).max() > 90 + ROUNDING:
-        raise error(f"{label} has latitudes beyond the poles. Are its two axes swapped?")
+        raise DataError(f"{label} has latitudes beyond the poles. Are its two axes swapped?")
     if np.abs(lon).max() > 720:
-        raise error(f"{label} has longitudes up to {np.abs(lon).max():g}. Give them in degrees.")
+        raise DataError(
+            f"{label} has longitudes up to {np.abs(lon).max():g}. Give them in degrees."
+        )
     if not rows.attrs.get("units"):
-        _require_degrees(np.sort(lat), lon, label, error)
+        _require_degrees(np.sort(lat), lon, label)
     lat, lon = np.sort(lat.clip(-90, 90)), np.sort(wrapped(lon))
     for name, values in (("latitude", lat), ("longitude", lon)):
         if (repeats := np.diff(values) < 1e-4).any():
-            raise error(f"{label} has the {name} {values[repeats.argmax()]:g} twice. Drop one.")
+            raise DataError(f"{label} has the {name} {values[repeats.argmax()]:g} twice. Drop one.")
     return lat, lon
 
 
@@ -83,14 +79,13 @@ def align_grid(
     *,
     tolerance: float = ROUNDING,
     label: str,
-    error: type[EmubenchError] = DataError,
 ) -> xr.DataArray:
     """Reorder the array, lazily, to dimensions named `lat` and `lon` that hold the given values.
 
     Cells must pair off one to one within `tolerance` degrees: nothing is interpolated or dropped.
     The order of the dimensions is kept, because transposing is slow until the values are loaded.
     """
-    coordinates = horizontal_axes(array, label=label, error=error)
+    coordinates = horizontal_axes(array, label=label)
     found = {
         kind: (str(coordinate.dims[0]), axes.degrees(coordinate))
         for kind, coordinate in zip(_HORIZONTAL, coordinates, strict=True)
@@ -103,7 +98,7 @@ def align_grid(
         order = distance.argmin(axis=1)
         paired = have.size == want.size == np.unique(order).size
         if not paired or distance.min(axis=1).max() > tolerance:
-            raise error(
+            raise DataError(
                 f"{label} is on another grid: {_describe(found['lat'][1], found['lon'][1])}, "
                 f"where the task has {_describe(lat, lon)}. Regrid it to the task's grid."
             )
@@ -122,34 +117,32 @@ def align_grid(
     return renamed.assign_coords(lat=lat, lon=lon)
 
 
-def _horizontal_axis(
-    array: xr.DataArray, kind: Kind, label: str, error: type[EmubenchError]
-) -> xr.DataArray:
+def _horizontal_axis(array: xr.DataArray, kind: Kind, label: str) -> xr.DataArray:
     coordinate = axes.find_axis(array, kind)
     if coordinate is None or coordinate.dtype.kind not in "iuf" or not coordinate.size:
         dims = ", ".join(
             f"{dim} in {array[dim].attrs['units']}" if "units" in array[dim].attrs else str(dim)
             for dim in array.dims
         )
-        raise error(
+        raise DataError(
             f"{label} has no {axes.AXES[kind][1]} coordinate: its dimensions are ({dims}). Add "
             f"one named '{kind}', in degrees. A projected, rotated or curved grid needs regridding."
         )
     if not np.isfinite(coordinate.values).all():
-        raise error(f"{label} has NaN in its coordinate '{coordinate.name}'.")
+        raise DataError(f"{label} has NaN in its coordinate '{coordinate.name}'.")
     return coordinate
 
 
-def _require_degrees(lat: Array, lon: Array, label: str, error: type[EmubenchError]) -> None:
+def _require_degrees(lat: Array, lon: Array, label: str) -> None:
     """Refuse ascending latitudes that state no unit, and are more likely something else."""
     if lat.size <= 2:
         return
     remedy = "Give them in degrees, with the attribute `units = 'degrees_north'`."
     if lat[0] in (0, 1) and (np.diff(lat) == 1).all():
-        raise error(f"{label} has row numbers for latitudes. {remedy}")
+        raise DataError(f"{label} has row numbers for latitudes. {remedy}")
     within_a_right_angle = np.abs(lat).max() <= np.pi / 2 + ROUNDING
     if within_a_right_angle and (np.abs(lon).max() <= 2 * np.pi + ROUNDING or np.ptp(lon) > 180):
-        raise error(
+        raise DataError(
             f"{label} has latitudes from {lat[0]:.2f} to {lat[-1]:.2f}, which look like radians "
             f"or sines. {remedy}"
         )

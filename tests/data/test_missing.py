@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from emubench.core.bad_values import sentinel
-from emubench.core.containers import absent_pieces, open_container
+from emubench.data.opening import absent_pieces, open_container
+from emubench.data.screening import sentinel
 
 VALUES = np.linspace(270, 300, 24).reshape(6, 4)
 PACKED = {"scale_factor": 0.001, "add_offset": 285.0}

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.core import axes
-from emubench.core.grids import ROUNDING, wrapped
-from emubench.core.times import find_bounds
+from emubench.data import axes
+from emubench.data.grids import ROUNDING, wrapped
+from emubench.data.times import find_bounds
 from emubench.errors import DataError
 
 if TYPE_CHECKING:

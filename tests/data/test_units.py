@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
-from emubench.core import unit_symbols
-from emubench.core.units import conversion
-from emubench.errors import SubmissionError
+from emubench.data import unit_symbols
+from emubench.data.units import conversion
+from emubench.errors import DataError
 
 
 @pytest.mark.parametrize(
@@ -94,8 +94,8 @@ def test_an_anomaly_takes_no_offset():
     ],
 )
 def test_an_unknown_or_unlike_unit_is_an_error(stated, wanted):
-    with pytest.raises(SubmissionError, match=re.escape(f"f.nc has the unit '{stated}'")):
-        conversion(stated, wanted, label="f.nc", error=SubmissionError)
+    with pytest.raises(DataError, match=re.escape(f"f.nc has the unit '{stated}'")):
+        conversion(stated, wanted, label="f.nc")
 
 
 @pytest.mark.parametrize(
@@ -122,7 +122,7 @@ def test_the_answers_kept_for_speed_are_pints():
 def test_the_built_in_tasks_units_do_not_load_pint():
     pairs = [("kg m-2 s-1", "mm/day"), ("W/m²", "W m-2"), ("degC", "K"), ("Gt yr-1", "Gt/year")]
     program = (
-        "import sys; from emubench.core.units import conversion\n"
+        "import sys; from emubench.data.units import conversion\n"
         f"for pair in {pairs!a}: conversion(*pair, label='')\n"
         "sys.exit('pint' in sys.modules)"
     )
