@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from emubench import SubmissionError, Variable
-from emubench.data.unit_hints import missing_conversion
+from emubench.data.screening import missing_conversion
 from emubench.scoring.contract import checked
 
 TAS = Variable("tas", "K", "", ("lat", "lon"))

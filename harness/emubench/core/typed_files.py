@@ -12,6 +12,14 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from emubench.errors import EmubenchError, UsageError, unknown_choice
 
+_LARGEST = 2**20
+"""In bytes."""
+DEEPEST = 32
+_TEXTS_AND_COMMENTS = re.compile(
+    r"""(?sx) "{3} (?:\\.|(?!"{3}).)*+ (?:"{3})? | '{3} (?:(?!'{3}).)*+ (?:'{3})?
+    | " (?:\\.|[^"\\\n])*+ "? | ' [^'\n]*+ '? | \# [^\n]*"""
+)
+
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -41,22 +49,44 @@ def read_toml(
     """
     label = label or str(path)
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(_LARGEST + 1)
+        if len(raw) > _LARGEST:
+            raise error(f"{label} is larger than 1 MiB, the most that is read. Shorten it.")
         text = raw.decode(detect_encoding(raw))
         for key in path_keys:
             text = re.sub(rf'(\b{key}\s*=\s*)("[^"\r\n]*")', _forward_slashes, text)
         text = text.replace("\r\n", "\n").replace("\r", "\n")
+        if _depth(text) > DEEPEST:
+            raise error(f"{label} is nested more than {DEEPEST} levels deep. Flatten it.")
         return tomllib.loads(text)
     except OSError as cause:
         raise error(f"Cannot read {label}: {cause.strerror}.") from None
     except UnicodeDecodeError as cause:
         line = raw.count(b"\n", 0, cause.start) + 1
         raise error(f"{label}, line {line}: the text is not UTF-8. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as cause:
+    except ValueError as cause:
         raise error(f"{label} is not valid TOML: {cause}.{_pasting_hint(text, cause)}") from None
 
 
-def _pasting_hint(text: str, fault: tomllib.TOMLDecodeError) -> str:
+def _depth(text: str) -> int:
+    """How deep brackets and dotted keys nest. Parsing either takes time and stack by its depth."""
+    levels, depth, deepest = [0], 0, 0
+    for mark in re.findall(r"[][{}.,\n]", _TEXTS_AND_COMMENTS.sub("", text)):
+        if mark in "[{":
+            levels.append(0)
+        elif mark in "]}" and len(levels) > 1:
+            depth -= levels.pop()
+        elif mark == ".":
+            levels[-1], depth = levels[-1] + 1, depth + 1
+        else:
+            levels[-1], depth = 0, depth - levels[-1]
+        if (deepest := max(deepest, depth + len(levels) - 1)) > DEEPEST:
+            break
+    return deepest
+
+
+def _pasting_hint(text: str, fault: ValueError) -> str:
     """Names what a web page or a word processor left where parsing stopped. It may be invisible."""
     place = re.search(r"at line (\d+), column (\d+)\)$", str(fault))
     if place is None:

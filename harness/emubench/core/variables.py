@@ -22,6 +22,8 @@ class Variable:
     aliases: tuple[str, ...] = ()
     gaps: bool = False
     """Whether it may be NaN: an input that a model gets so, or a target with missing truth."""
+    trusted: bool = False
+    """Whether the card says that its values are real, however much they look like codes."""
 
     def answers_to(self, name: str) -> bool:
         """Whether `name` is this variable's name or an alias, in any letter case."""

@@ -6,8 +6,9 @@ A function's `label` leads its messages.
 from __future__ import annotations
 
 import re
+import unicodedata
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -51,6 +52,7 @@ _CF_XARRAY_KEYS: dict[str, Kind] = {
     "T": "time",
     "Z": "level",
 }
+_PADDED = 64
 _NOT_GEOGRAPHIC = ("grid_l", "projection_")
 _DEGREES = re.compile(r"(arc_?)?(deg|°).*|1|")
 _RADIANS = re.compile(r"rad(ians?)?")
@@ -87,7 +89,7 @@ def find_axis(array: xr.DataArray | xr.Dataset, kind: Kind) -> xr.DataArray | No
     """
     coordinates = [array.coords[name] for name in array.coords]
     found = [each for each in coordinates if each.ndim and kind_of(each) == kind]
-    for coordinate in sorted(found, key=lambda each: _rank(each, kind)):
+    for coordinate in sorted(found, key=lambda each: rank(each, kind)):
         if (line := _as_line(coordinate, kind)) is not None:
             return line
         if kind in ("lat", "lon", "time"):
@@ -104,22 +106,11 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
         by_unit = _attribute(variable, "units") in ("degrees_north", "degrees_east")
         is_bounds = re.search(r"(bnds|bounds?)$", str(name))
         most_dims = 1 if str(name).lower() in ("t", "x", "y") else 2
-        if (by_name or by_attribute or by_unit) and not is_bounds and variable.ndim <= most_dims:
+        is_name = variable.dtype.kind in "OSUT" and variable.ndim == 1
+        marked = by_attribute or by_unit or is_name or "cf_role" in variable.attrs
+        if (by_name or marked) and not is_bounds and variable.ndim <= most_dims:
             names.append(name)
     return dataset.set_coords(names)
-
-
-def read_axis(
-    dataset: xr.Dataset,
-    name: Hashable,
-    *,
-    label: str,
-    warn: Warn | None = None,
-) -> Axis:
-    """The labels of a one-dimensional coordinate, or the positions along a bare dimension."""
-    if name not in dataset.variables:
-        return Axis.positions(dataset.sizes[name])
-    return axis_of(dataset, dataset[name], label=label, warn=warn)
 
 
 def axis_of(
@@ -142,30 +133,13 @@ def axis_of(
                 times.check_periods(steps, coordinate, period, label=label, warn=warn)
         stamps = None if np.array_equal(steps.stamps, steps.dates) else steps.stamps
         return Axis(steps.dates, "time", calendar=steps.calendar, stamps=stamps)
+    if coordinate.dtype.kind == "m":
+        return Axis(np.atleast_1d(coordinate.values) / np.timedelta64(1, "s"), kind, "s")
     if not numeric:
         return Axis(as_text(np.atleast_1d(coordinate.values)), kind)
     if kind in ("lat", "lon"):
         return Axis(degrees(coordinate), kind, "degrees_north" if kind == "lat" else "degrees_east")
     return Axis(np.atleast_1d(coordinate.values), kind, unit)
-
-
-def column_axis(name: str, values: Array, *, label: str) -> Axis:
-    """The labels in a table's column. Dates become the same text as those of a coordinate."""
-    import pandas as pd
-    import xarray as xr
-
-    codes, distinct = pd.factorize(np.asarray(values), use_na_sentinel=False)
-    distinct = np.asarray(distinct)
-    if distinct.dtype.kind not in "iufM":
-        distinct = as_text(distinct)
-    column = xr.DataArray(distinct, dims="row", name=name)
-    if distinct.dtype.kind == "U":
-        dated = all(re.match(r"\d{4}[-/]\d\d?([-/]\d|$)", text) for text in distinct.tolist())
-        if not dated:
-            kind = kind_of_name(name)
-            return Axis(distinct[codes], None if kind in ("time", "lat", "lon") else kind)
-        column = column.assign_attrs(standard_name="time")
-    return axis_of(xr.Dataset(), column, label=label).take(codes)
 
 
 def degrees(coordinate: xr.DataArray) -> Array:
@@ -190,7 +164,7 @@ def calendar_steps(
     first_due: str = "",
 ) -> tuple[Array, Array | None]:
     """The year and month of each of an array's steps. The months are None if it states none."""
-    _require_valid_time(array, time, label, warn)
+    require_valid_time(array, time, label, warn)
     steps = times.read_times(dataset, time, label=label)
     period = times.MONTH if monthly else times.YEAR
     times.check_periods(steps, time, period, label=label, warn=warn, first_due=first_due)
@@ -203,7 +177,7 @@ def calendar_steps(
     return years, months
 
 
-def forecast_lead(array: xr.DataArray, time: xr.DataArray) -> str | None:
+def _forecast_lead(array: xr.DataArray, time: xr.DataArray) -> str | None:
     """The name of a lead that is not zero, if `time` may be when a forecast started."""
     if time.name == "valid_time" or _attribute(time, "standard_name") == "time":
         return None
@@ -228,13 +202,15 @@ def natural_order(labels: Array) -> Array:
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), np.int64)
 
 
-def as_text(labels: Array) -> Array:
+def as_text(labels: Array | Sequence[object]) -> Array:
     """Labels as plain strings, whether they are stored as bytes, objects or variable-width text."""
+    values = np.ravel(labels).tolist() if isinstance(labels, np.ndarray | np.generic) else labels
     texts = [
-        value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        for value in np.atleast_1d(labels).tolist()
+        each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in values
     ]
-    return np.char.strip(np.array(texts, str))
+    texts = [unicodedata.normalize("NFC", text).strip().strip("\0") for text in texts]
+    # NumPy would pad every text to the longest.
+    return np.array(texts, str if max(map(len, texts), default=0) <= _PADDED else object)
 
 
 def _attribute(variable: xr.DataArray, key: str) -> str:
@@ -265,7 +241,7 @@ def _ask_cf_xarray(coordinate: xr.DataArray) -> Kind | None:
     return next((kind for key, kind in _CF_XARRAY_KEYS.items() if key in keys), None)
 
 
-def _rank(coordinate: xr.DataArray, kind: Kind) -> tuple[int, ...]:
+def rank(coordinate: xr.DataArray, kind: Kind) -> tuple[int, ...]:
     """Orders the coordinates of one kind, the most trusted first."""
     name, names = str(coordinate.name).lower(), AXES[kind]
     by_name = names.index(name) if name in names else len(names)
@@ -299,8 +275,9 @@ def _is_reference_time(coordinate: xr.DataArray) -> bool:
     return any(mark in _REFERENCE_TIMES for mark in marks)
 
 
-def _require_valid_time(array: xr.DataArray, time: xr.DataArray, label: str, warn: Warn) -> None:
-    if lead := forecast_lead(array, time):
+def require_valid_time(array: xr.DataArray, time: xr.DataArray, label: str, warn: Warn) -> None:
+    """Refuse the start of a forecast that has a lead, and warn of one that may have."""
+    if lead := _forecast_lead(array, time):
         raise DataError(
             f"{label} has a forecast's start in '{time.name}' and its lead in '{lead}'. Add their "
             "sum as the coordinate 'valid_time'."

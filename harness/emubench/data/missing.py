@@ -45,9 +45,10 @@ def decoded(
         if getattr(variable.dtype, "kind", "") not in "iuf" or not variable.ndim:
             continue
         limits, pieces = _valid_range(variable), (unwritten or {}).get(str(name))
-        must_mask = limits != (-np.inf, np.inf) or pieces is not None
+        invalid = _invalid_ends(variable, limits)
+        must_mask = invalid or pieces is not None
         if "_FillValue" not in variable.attrs and (must_mask or _has_default(variable, netcdf)):
-            variable.attrs["_FillValue"] = _default_fill(variable.dtype)
+            variable.attrs["_FillValue"] = _fill_value(variable, invalid)
             variable.encoding.pop("_FillValue", None)
         if must_mask:
             masked = indexing.LazilyIndexedArray(_Masked(variable, limits, pieces))
@@ -63,15 +64,32 @@ def _is_packed(attrs: Mapping[Any, Any]) -> bool:
 
 
 def _has_default(variable: xr.Variable, netcdf: bool) -> bool:
-    """Plain bytes may use all their values, and masking would round 64-bit integers."""
+    """The NetCDF guide lets bytes use all their values. Masking would round 64-bit integers."""
+    size = variable.dtype.itemsize
     if variable.dtype.kind == "f":
-        return netcdf and variable.dtype.itemsize >= 4
-    return netcdf and (_is_packed(variable.attrs) or variable.dtype.itemsize in (2, 4))
+        return netcdf and size >= 4
+    has_default = size in (2, 4) or (size == 8 and _is_packed(variable.attrs))
+    return netcdf and has_default and not _is_unsigned(variable)
 
 
-def _default_fill(dtype: np.dtype[Any]) -> Any:
+def _invalid_ends(variable: xr.Variable, limits: tuple[float, float]) -> list[float]:
+    """Of the lowest and the highest value of a variable's type, those outside its valid range."""
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    if variable.dtype.kind != "f":
+        whole = np.iinfo(
+            f"u{variable.dtype.itemsize}" if _is_unsigned(variable) else variable.dtype
+        )
+        ends = whole.min, whole.max
+    return [end for end in ends if not limits[0] <= end <= limits[1]]
+
+
+def _fill_value(variable: xr.Variable, invalid: list[float]) -> Any:
+    """NetCDF's default, or an invalid value where the default would be a real one."""
     from netCDF4 import default_fillvals
 
+    dtype = variable.dtype
+    if invalid and (dtype.itemsize == 1 or _is_unsigned(variable)):
+        return np.array(invalid[0]).astype(dtype)[()]
     return dtype.type(default_fillvals.get(dtype.str[1:], np.nan))
 
 

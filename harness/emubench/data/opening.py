@@ -1,4 +1,4 @@
-"""Opening NetCDF, Zarr and HDF5 by their content, and naming what is wrong with a bad file."""
+"""Telling a file's format, opening NetCDF, Zarr and HDF5, and naming what is wrong with a file."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -19,9 +19,36 @@ if TYPE_CHECKING:
 
     from emubench.data.missing import Pieces
 
+Form = Literal["container", "npz", "npy", "parquet", "text"]
+
+ENDINGS: dict[str, Form] = {
+    **dict.fromkeys((".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".zarr"), "container"),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), "container"),
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "text"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    ".npz": "npz",
+    ".npy": "npy",
+}
+MAGIC: dict[bytes, Form] = {
+    **dict.fromkeys((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"), "container"),
+    b"PK\x03\x04": "npz",
+    b"\x93NUM": "npy",
+    b"PAR1": "parquet",
+}
 _ZARR_MARKS = (".zgroup", ".zmetadata", "zarr.json")
 _PAGE_STARTS = (b"<!doctype", b"<!--", b"<html", b"<head", b"<body", b"<h1", b"<?xml")
 _AS_STORED = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta", "cache"), False)
+
+
+def form_of(path: Path) -> Form:
+    """A file's format by its first bytes, or else by its name, so that damage gets its message."""
+    if path.is_dir():
+        return "container"
+    with reading(path), path.open("rb") as file:
+        head = file.read(1024)
+    if b"\x89HDF\r\n" in head:  # It may follow a block of text, as in MATLAB's files.
+        return "container"
+    return MAGIC.get(head[:4]) or ENDINGS.get(path.suffix.lower(), "text")
 
 
 def is_zarr(path: Path) -> bool:

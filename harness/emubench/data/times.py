@@ -23,7 +23,13 @@ Warn = Callable[[str], None]
 YEAR, MONTH, DAY, HOUR, MINUTE, SECOND = 4, 7, 10, 13, 16, 19
 """How many characters of a date name its year, its month, and so on."""
 
-_OFFSET = r"(?<=\d:\d\d) ?(?:Z|UTC|GMT)?([+-])(\d\d?):?(\d\d)?$"
+_OFFSET = r"(?:(?<=:\d\d)|(?<=:\d)|(?<=[T ]\d\d)) ?(?:Z|UTC|GMT)?([+-])(\d\d?):?(\d\d)?$"
+_SINCE = re.compile(
+    r"(?i)(\w+) +since +(-?\d{1,4})(?:-?(\d\d?)(?:-?(\d\d?))?)?"
+    r"(?:[T _]+(\d\d?)(?::?(\d\d?)(?::?(\d\d?(?:\.\d*)?))?)?)? *(?:Z|UTC|GMT|[+-]?00?:?00)?"
+)
+_DIGITS = re.compile(r"([12]\d{3})(0[1-9]|1[0-2])(?:([0-3]\d)([0-2]\d)?([0-5]\d)?([0-5]\d)?)?")
+_MOSTLY = 0.75
 _DATE = re.compile(
     r"(\d{1,4})[-/](\d\d?)(?:[-/](\d\d?)(?:[T ]+(\d\d?)(?::(\d\d)(?::(\d\d)(?:\.\d*)?)?)?)?)?"
     r" ?(?:Z|UTC|GMT)?"
@@ -96,12 +102,54 @@ def read_times(dataset: xr.Dataset, time: xr.DataArray, *, label: str) -> Times:
     return Times(local if at_midnight else stamps, stamps, calendar)
 
 
+def is_iso(text: str) -> bool:
+    """Whether a text is a date that starts with its year, or a number that may be one."""
+    return text.isdigit() or bool(_DATE.fullmatch(_without_offset(text)[0]))
+
+
 def years_and_months(dates: Array) -> tuple[Array, Array | None]:
     """The year and month (1-12) of each date. The months are None for whole years."""
     if dates.dtype.kind != "U":
         return dates, None
     years, months = np.divmod(dates.astype(f"U{MONTH}").astype("M8[M]").astype(np.int64), 12)
     return years + 1970, months + 1
+
+
+def period(dates: Array) -> int | None:
+    """How much of each date matters, if they are a run of years, of months or of days."""
+    dates = np.unique(dates)
+    if dates.size < 2:
+        return None
+    years, months = years_and_months(dates)
+    assert months is not None
+    months = 12 * years + months
+    if np.diff(months).min() > 0:
+        days = 31 * months + [int(date[MONTH + 1 : DAY] or 1) for date in dates.tolist()]
+        # Two neighbours either side of New Year are not a yearly series.
+        for length, counts, finer in ((YEAR, years, months), (MONTH, months, days)):
+            steps = np.diff(counts)
+            if steps.min() == 1 == np.median(steps) and np.diff(finer).min() > 6:
+                return length
+    return DAY if len({date[DAY:] for date in dates.tolist()}) == 1 else SECOND
+
+
+def holes(steps: Array, calendar: str) -> Array:
+    """For each of some ascending dates or numbers, whether steps are missing before it.
+
+    Only an axis whose steps are mostly equal can be said to lack any.
+    """
+    lengths = np.diff(_ordinals(steps, calendar))
+    usual = np.median(lengths) if lengths.size else 0
+    if not lengths.size or np.isclose(lengths, usual, rtol=0.11).mean() < _MOSTLY:
+        return np.zeros(steps.size, bool)
+    return np.r_[False, lengths > 1.5 * usual]
+
+
+def decimal_years(dates: Array) -> Array:
+    """Dates as numbers that rise through the year, in any calendar: 1 July 2015 is 2015.5."""
+    month = dates.astype(f"U{MONTH}").astype("M8[M]").astype(np.int64)
+    day = np.array([int(date[8:DAY]) - 1 + int(date[11:HOUR]) / 24 for date in dates.tolist()])
+    return 1970 + (month + day / 31) / 12
 
 
 def check_periods(
@@ -239,7 +287,7 @@ def _from_text(text: str) -> tuple[str, str]:
 
 def _without_offset(text: str) -> tuple[str, int]:
     """A date without its offset from UTC, and that offset in minutes."""
-    if not (offset := re.search(_OFFSET, re.sub(r"(?<=:\d\d)\.\d*", "", text))):
+    if not (offset := re.search(_OFFSET, re.sub(r"(:\d\d?)\.\d*", r"\1", text))):
         return text, 0
     minutes = 60 * int(offset[2]) + int(offset[3] or 0)
     return offset.string[: offset.start()], minutes if offset[1] == "+" else -minutes
@@ -250,7 +298,7 @@ def _from_numbers(values: Array, attrs: Mapping[Any, Any]) -> tuple[Array, Array
         raise ValueError("some steps are NaN")
     units = str(attrs.get("units", "")).strip()
     if "since" not in units.lower():
-        dates = _without_origin(values, units)
+        dates = without_origin(values, units)
         return dates, dates
     if origin := re.match(r"(?i)(month|(?:common_)?year)s? +since +(\d+)(?:-(\d+))?", units):
         # These are calendar months and years here, which cftime allows in one calendar only.
@@ -260,8 +308,16 @@ def _from_numbers(values: Array, attrs: Mapping[Any, Any]) -> tuple[Array, Array
 
     import cftime
 
+    # cftime passes over whatever it does not understand of an origin, so it is given a plain one.
     units, minutes_east = _without_offset(units)
+    if not (parts := _SINCE.fullmatch(units)):
+        raise ValueError(f"'{units}' does not count from a date such as 2015-01-01 06:00")
+    step, year, month, day, hour, minute, second = parts.groups()
+    if re.fullmatch(r"(?i)nanoseconds?|ns", step):
+        step, values = "microseconds", values // 1000
+    clock = f"{hour or 0}:{minute or 0}:{second or 0}"
     calendar = str(attrs.get("calendar", "standard")).lower()
+    units = f"{step} since {year}-{month or 1}-{day or 1} {clock}"
     local = np.asarray(cftime.num2date(values, units, calendar))
     half_second = np.timedelta64(500, "ms").item()
 
@@ -274,8 +330,12 @@ def _from_numbers(values: Array, attrs: Mapping[Any, Any]) -> tuple[Array, Array
     return as_text(local - np.timedelta64(minutes_east, "m").item()), dates
 
 
-def _without_origin(values: Array, units: str) -> Array:
-    """Whole or decimal years, or dates that are written as YYYYMM or YYYYMMDD."""
+def without_origin(values: Array, units: str = "") -> Array:
+    """Whole or decimal years, or dates that are written as digits, from YYYYMM to the second.
+
+    Raises:
+        ValueError: If the numbers are neither.
+    """
     if re.fullmatch(r"(?i)(nano|micro|milli)?(second|minute|hour|day)s?", units):
         raise ValueError(f"it counts {units} from no date")
     whole = np.floor(values).astype(np.int64)
@@ -283,10 +343,23 @@ def _without_origin(values: Array, units: str) -> Array:
         if (values == whole).all():
             return whole
         return _from_months(values.astype(np.float64) * 12 + 0.1)
-    texts = whole.astype(str).tolist()
-    if all(re.fullmatch(r"[12]\d{3}(0[1-9]|1[0-2])([0-3]\d)?", text) for text in texts):
-        return np.array([f"{t[:4]}-{t[4:6]}-{t[6:] or '01'}T00:00:00" for t in texts])
+    parts = [_DIGITS.fullmatch(text) for text in whole.astype(str).tolist()]
+    if all(parts):
+        dates = (each.groups("00") for each in filter(None, parts))
+        return np.array([f"{y}-{m}-{max(d, '01')}T{':'.join(clock)}" for y, m, d, *clock in dates])
+    if are_serial_dates(values):
+        raise ValueError(f"{values[0]:g} looks like a spreadsheet's serial date")
     raise ValueError("it has no `units`, and its values are not years")
+
+
+def has_dates_as_digits(values: Array) -> bool:
+    """Whether numbers are all such as 201501, 20150131 or 201501310030."""
+    return all(map(_DIGITS.fullmatch, values.astype(np.int64).astype(str).tolist()))
+
+
+def are_serial_dates(values: Array) -> bool:
+    """Whether numbers may count days from 1900, as a spreadsheet's unformatted dates do."""
+    return bool(10_000 <= values.min() <= values.max() < 100_000)
 
 
 def _from_months(since_year_zero: Array) -> Array:
@@ -295,3 +368,23 @@ def _from_months(since_year_zero: Array) -> Array:
     starts = (months.astype(np.int64) - 12 * 1970).astype("M8[M]").astype("M8[D]")
     days = np.where(share < 0.11, 0, share * 28).astype(np.int64)
     return np.datetime_as_string(starts + days, unit="s").astype(f"U{SECOND}")
+
+
+def _ordinals(steps: Array, calendar: str) -> Array:
+    """The steps as numbers whose differences are even if the steps are."""
+    if not calendar:
+        return steps if steps.dtype.kind in "iuf" else np.arange(steps.size)
+    if period(steps) in (YEAR, MONTH):
+        return steps.astype(f"U{MONTH}").astype("M8[M]").astype(np.int64)
+    import cftime
+
+    days, places = np.unique(steps.astype(f"U{DAY}"), return_inverse=True)
+    try:
+        numbers = [
+            cftime.datetime(*map(int, day.split("-")), calendar=calendar).toordinal()
+            for day in days.tolist()
+        ]
+    except ValueError:  # Dates of several calendars
+        return np.arange(steps.size)
+    clocks = np.array([f"1970-01-01{date[DAY:]}" for date in steps.tolist()], "M8[s]")
+    return 86400 * np.array(numbers)[places] + clocks.astype(np.int64)

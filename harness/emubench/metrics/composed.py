@@ -144,6 +144,16 @@ class ComposedMetric(Metric):
             totals[target] = Totals(self.frame, target, named, whole, times)
         return totals
 
+    def _weightless(self, target: str, span: tuple[int, int]) -> Array | None:
+        """(sample, cell): the values that enter no score, if there are any."""
+        frame, cells = self.frame, self._cell_weights[target]
+        if target not in frame.gaps or any(isinstance(each, tallies.Tail) for each in self.passes):
+            return None
+        samples = (
+            frame.sample_weights(*span) if frame.sample_weights else np.ones(span[1] - span[0])
+        )
+        return None if cells.all() and samples.all() else np.outer(samples, cells) == 0
+
     def _chunk(self, target: str, batch: Batch, prediction: Array, factor: Array | None) -> Chunk:
         frame, span = self.frame, (batch.start, batch.stop)
         truth = batch.targets[target]
@@ -156,6 +166,8 @@ class ComposedMetric(Metric):
         present = None
         if target in frame.gaps:
             present = ~(np.isnan(arrays[0][:, 0]) | np.isnan(arrays[1]).any(axis=1))
+            if (weightless := self._weightless(target, span)) is not None:
+                present &= ~(weightless & ~np.isfinite(arrays[2]).all(axis=1))
             if not present.all():
                 arrays = [np.where(present[:, None], values, 0) for values in arrays]
         truth, truth_members, members = arrays
@@ -177,6 +189,17 @@ class ComposedMetric(Metric):
             ),
             cell_weight=self._cell_weights[target],
         )
+
+
+def scored_truth(metric: Metric, batch: Batch) -> Arrays:
+    """A batch's targets, with NaN also where they have no weight and need no prediction."""
+    if not isinstance(metric, ComposedMetric):
+        return batch.targets
+    truth = dict(batch.targets)
+    for target in metric.frame.shapes:
+        if (weightless := metric._weightless(target, (batch.start, batch.stop))) is not None:
+            truth[target] = np.where(weightless.reshape(truth[target].shape), np.nan, truth[target])
+    return truth
 
 
 @cache

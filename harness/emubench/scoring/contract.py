@@ -64,7 +64,8 @@ def require_real(
     if truth is not None:
         unscored = np.isnan(truth)
         values = np.where(unscored[:, None] if values.ndim > truth.ndim else unscored, 0, values)
-    if fault := bad_values(values, ("member", *target.dims) if has_members else target.dims, first):
+    dims = ("member", *target.dims) if has_members else target.dims
+    if fault := bad_values(values, dims, first, fills=not target.trusted):
         raise SubmissionError(
             f"{_subject(target, split)} has {fault}. Every scored point needs a real value."
         )

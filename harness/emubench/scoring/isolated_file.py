@@ -4,7 +4,6 @@ The sandboxed process opens the file as `FileRunner` does, knowing the splits' l
 their targets. It hands over plain numbers, which are checked and scored here as any others are.
 """
 
-import math
 import pickle
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -12,15 +11,15 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, FiniteFloat, NonNegativeInt
+from pydantic import AfterValidator, BaseModel, FiniteFloat, NonNegativeInt
 
 from emubench.arrays import Array
 from emubench.core.watching import on_cancel
 from emubench.data.labels import Labels
-from emubench.errors import SubmissionError
+from emubench.scoring.predictions.align import Values
 from emubench.scoring.predictions.file import PredictionFile, open_predictions
 from emubench.scoring.predictions.runner import FileRunner, TargetSource
 from emubench.tasks.reader import Split
@@ -30,24 +29,26 @@ from emubench.worker.options import RunOptions
 from emubench.worker.replies import plain_text
 from emubench.worker.runtime.channel import Channel
 
-# An array this many times too large is not sent. A smaller excess gets the usual message.
-_MOST_EXCESS = 16
+_Plain = Annotated[str, AfterValidator(plain_text)]
+_OF_THE_TASK = ("id", "card", "inputs", "targets")
 
 
 class _Source(BaseModel):
     conversion: tuple[FiniteFloat, FiniteFloat] | None
-    lost: str | None
+    lost: _Plain | None
     masked: bool
+    rival: _Plain
 
 
 class _Opened(BaseModel):
     sources: dict[str, dict[str, _Source]]
-    warnings: list[str]
+    warnings: list[_Plain]
 
 
 class _Values(BaseModel):
     shape: list[NonNegativeInt]
-    warnings: list[str]
+    note: _Plain
+    warnings: list[_Plain]
 
 
 class IsolatedFileRunner(FileRunner):
@@ -63,7 +64,7 @@ class IsolatedFileRunner(FileRunner):
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        task = SimpleNamespace(id=self._task.id, card=self._task.card, targets=self._task.targets)
+        task = SimpleNamespace(**{key: getattr(self._task, key) for key in _OF_THE_TASK})
         splits = [_without_values(split) for split in self._splits]
         # Pickles go only this way: nothing that comes back is unpickled.
         orders = pickle.dumps((self._path, self._limits, task, splits))
@@ -82,7 +83,7 @@ class IsolatedFileRunner(FileRunner):
         super().__exit__(*exception)
 
     def _take_sources(self, opened: _Opened) -> None:
-        self._warnings += map(plain_text, opened.warnings)
+        self._warnings += opened.warnings
         for split in self._splits:
             sources = opened.sources.get(split.name, {})
             if sources.keys() != {target.name for target in self._task.targets}:
@@ -92,22 +93,19 @@ class IsolatedFileRunner(FileRunner):
                 for name, source in sources.items()
             }
 
-    def _read(self, split: Split, target: str, start: int, stop: int) -> Array:
-        members = self._task.card.ensemble_size or 1
-        due = (stop - start) * members * math.prod(split.shapes[target])
+    def _read(self, split: Split, target: str, start: int, stop: int) -> Values:
+        members, cells = self._task.card.ensemble_size or 1, split.shapes[target]
         with self._parser.exchange():
             request = {"split": split.name, "target": target, "span": [int(start), int(stop)]}
             self._parser.channel.send(request)
             answer = _Values.model_validate(self._parser.receive())
-            if math.prod(answer.shape) > _MOST_EXCESS * due:
-                raise SubmissionError(
-                    f"{self._path}: '{target}' has the shape {tuple(answer.shape)} for "
-                    f"{stop - start} samples, which is far too large."
-                )
-            values = np.empty(answer.shape, np.float64)
-            self._parser.channel.receive_into(values.reshape(-1).view(np.uint8).data)
-        self._warnings += map(plain_text, answer.warnings)
-        return values
+            if answer.shape not in ([stop - start, *each, *cells] for each in ([], [members])):
+                raise ValueError("another shape than was asked for")
+            values, absent = np.empty(answer.shape, np.float64), np.empty(answer.shape, np.uint8)
+            for array in (values, absent):
+                self._parser.channel.receive_into(array.reshape(-1).view(np.uint8).data)
+        self._warnings += answer.warnings
+        return Values(values, absent > 0, answer.note)
 
 
 def serve(channel: Channel) -> None:
@@ -125,14 +123,17 @@ def serve(channel: Channel) -> None:
             request = channel.receive()
             source = runner._sources[request["split"]][request["target"]]
             with file.reading():
-                values = np.ascontiguousarray(source.read(*request["span"]), np.float64)
-            channel.send({"shape": values.shape, "warnings": _taken(runner._warnings)})
-            channel.send_bytes(values.reshape(-1).view(np.uint8).data)
+                values, absent, note = source.read(*request["span"])
+            channel.send(
+                {"shape": values.shape, "note": note, "warnings": _taken(runner._warnings)}
+            )
+            for array in (values, absent):
+                channel.send_bytes(array.reshape(-1).view(np.uint8).data)
 
 
 def _described(source: TargetSource) -> dict[str, Any]:
     conversion = source.conversion and [float(number) for number in source.conversion]
-    return {"conversion": conversion, "lost": source.lost, "masked": source.masked}
+    return {key: getattr(source, key) for key in _Source.model_fields} | {"conversion": conversion}
 
 
 def _taken(warnings: list[str]) -> list[str]:

@@ -12,8 +12,9 @@ from emubench.arrays import Array, Arrays, Batch, Shapes
 from emubench.core.progress import progress
 from emubench.core.variables import History
 from emubench.core.watching import on_cancel
-from emubench.data.unit_hints import missing_conversion
+from emubench.data.screening import missing_conversion
 from emubench.errors import SubmissionError
+from emubench.metrics.composed import scored_truth
 from emubench.metrics.metric import Metric, Sums
 from emubench.result import Timing
 from emubench.results.mlflow_store import sqlite_file
@@ -161,7 +162,7 @@ class ModelRunner:
         def predict(batch: Batch) -> Arrays:
             span = batch.start, batch.stop
             predictions, seconds = self.predict(
-                batch.inputs, span, split.name, gaps=split.gaps, truth=batch.targets
+                batch.inputs, span, split.name, gaps=split.gaps, truth=scored_truth(metric, batch)
             )
             done = self._passes.get(batch.stop - batch.start)
             if timed and done is not None and len(done) < timing.PASSES:

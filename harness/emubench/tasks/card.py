@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import Field, PositiveInt, model_validator
 
-from emubench.core.typed_files import Strict, read_toml, validate
+from emubench.core.typed_files import DEEPEST, Strict, read_toml, validate
 from emubench.errors import UsageError, unknown_choice
 from emubench.result import Direction, Published, Role
 
@@ -63,6 +63,8 @@ class Card(Strict):
     """Where the card states none, `load_task` lets the reader choose."""
     timing_sweep: list[PositiveInt] = []
     hidden_targets: bool = False
+    trusted: list[str] = []
+    """Variables whose values are real, however much they look like codes for missing data."""
     options: dict[str, Any] = {}
     splits: dict[str, dict[str, Any]]
     drop_splits: list[str] = []
@@ -120,6 +122,8 @@ def read_card(path: Path, known: dict[str, Path], _chain: tuple[Path, ...] = ())
     """
     if path.resolve() in _chain:
         raise UsageError(f"{path}: the card extends itself. Remove the loop in 'extends'.")
+    if len(_chain) > DEEPEST:
+        raise UsageError(f"{_chain[0]} extends more than {DEEPEST} cards in turn. Merge some.")
     values = read_toml(path, UsageError, path_keys=["extends", "files"])
     if isinstance(parent := values.get("extends"), str):
         parent_path = known.get(parent, path.parent / parent.replace("\\", "/"))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -11,16 +12,15 @@ from emubench.arrays import Array, Arrays
 from emubench.core.progress import progress
 from emubench.core.storage import atomic_path, file_stamps, home
 from emubench.core.variables import Variable
-from emubench.data.screening import bad_values, sentinel
-from emubench.errors import DataError
-from emubench.tasks.blanks import Blanks
+from emubench.data.screening import Role, Screen, Steps, bad_values, overruling
+from emubench.errors import DataError, WithheldTargetsError
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task
 
 # Boards are keyed by fingerprint. Changing what is hashed would split every existing board.
 _SCHEME = "emubench-fingerprint-1"
 # Part of the cache's key. Raise it whenever a reader decodes otherwise, or a check is added.
-_CHECKS = 2
+_CHECKS = 3
 
 
 def fingerprint(task: Task, splits: Sequence[Split]) -> str:
@@ -51,11 +51,22 @@ def require_usable(
         values = arrays[variable.name]
         if variable.gaps or variable.name in split.gaps:
             values = np.where(np.isnan(values), 0, values)
-        if fault := bad_values(values, variable.dims, first):
+        if fault := bad_values(values, variable.dims, first, fills=not variable.trusted):
+            real = f" {overruling(variable)}" if "fill value" in fault else ""
             raise DataError(
                 f"{task.data}: '{variable.name}' in the split '{split.name}' has {fault}. "
-                "Repair the data or fetch it again."
+                f"Repair the data or fetch it again.{real}"
             )
+
+
+def steps_of(split: Split, variable: Variable) -> Steps:
+    """The runs of a split's samples that may have been blanked out together."""
+    labels = split.labels
+    if labels is None and split.coordinates is None:
+        return Steps.files(split.segments)
+    width = math.prod(labels.shape[1:]) if labels and labels.index is None else 1
+    shape = split.shapes[variable.name]
+    return Steps.even(split.size, width, shape, maps=split.coordinates is not None)
 
 
 def _split_fingerprint(task: Task, split: Split) -> tuple[str, list[str]]:
@@ -63,7 +74,8 @@ def _split_fingerprint(task: Task, split: Split) -> tuple[str, list[str]]:
         return _hash([_SCHEME, split.recipe]), []
     if not split.files:
         return _hash_values(task, split)
-    key = _hash([_SCHEME, _CHECKS, task.card.digest(), split.name, file_stamps(split.files)])
+    rules = task.card.digest(), task.card.trusted
+    key = _hash([_SCHEME, _CHECKS, rules, split.name, file_stamps(split.files)])
     cached = home() / "cache" / "fingerprints" / key
     with suppress(OSError, ValueError, KeyError, TypeError):
         known = json.loads(cached.read_bytes())
@@ -78,7 +90,12 @@ def _hash_values(task: Task, split: Split) -> tuple[str, list[str]]:
     """Each variable has its own stream, so the batch size does not enter the hash."""
     streams = {variable.name: hashlib.sha256() for variable in (*task.inputs, *task.targets)}
     shapes = {name: [int(n) for n in split.shapes[name]] for name in streams}
-    blanks = Blanks(task, split)
+    roles: list[tuple[Role, Variable]] = [("truth", target) for target in task.targets]
+    roles += [("input", variable) for variable in task.inputs]
+    screens = {
+        v.name: Screen(v, role, f"'{v.name}' in the split '{split.name}'", steps_of(split, v))
+        for role, v in roles
+    }
 
     def absorb(variables: Sequence[Variable], arrays: Arrays, first: int) -> None:
         require_usable(task, split, variables, arrays, first)
@@ -90,14 +107,15 @@ def _hash_values(task: Task, split: Split) -> tuple[str, list[str]]:
         for start, stop in split.spans(task.card.batch_size):
             targets = split.targets(start, stop)
             absorb(task.targets, targets, start)
-            _refuse_sentinels(task, split, targets, start)
-            absorb(task.inputs, split.inputs(start, stop), start)
+            inputs = split.inputs(start, stop)
+            absorb(task.inputs, inputs, start)
             for name, members in split.truth_members(start, stop).items():
                 stream = streams.setdefault(f"{name}/members", hashlib.sha256())
                 stream.update(_as_bytes(members, gaps=True))
-            blanks.add(targets, start)
+            for name, screen in screens.items():
+                screen.add(targets[name] if name in targets else inputs[name], start)
             advance(stop - start)
-    blanks.refuse_withheld()
+    doubts = _conclude(task, split, screens)
     if task.reader.time_series and task.card.role(split.name) not in ("train", "validation"):
         # Earlier steps reach any model that asks for history, so they decide scores too.
         for start, _ in split.spans(split.size):
@@ -106,18 +124,24 @@ def _hash_values(task: Task, split: Split) -> tuple[str, list[str]]:
 
     layout = {"segments": [int(length) for length in split.segments], "shapes": shapes}
     digests = {name: stream.hexdigest() for name, stream in streams.items()}
-    return _hash([_SCHEME, layout | _geometry(task, split), digests]), blanks.doubts()
+    return _hash([_SCHEME, layout | _geometry(task, split), digests]), doubts
 
 
-def _refuse_sentinels(task: Task, split: Split, targets: Arrays, first: int) -> None:
-    for name, values in targets.items():
-        if (code := sentinel(values)) is not None:
-            sample = first + int(np.argwhere(values == code)[0, 0])
-            raise DataError(
-                f"{task.data}: '{name}' in the split '{split.name}' has the value {code:g}, first "
-                f"in sample {sample}. It lies far from all others, and looks like a code for "
-                "missing data. Replace it with NaN or a real value, or declare it as `_FillValue`."
-            )
+def _conclude(task: Task, split: Split, screens: dict[str, Screen]) -> list[str]:
+    """The warnings about a split's values. A target that has no value but zero is withheld."""
+    blank = {t.name: what for t in task.targets if (what := screens[t.name].blank)}
+    blank = {n: what for n, what in blank.items() if what != "zero" or n not in task.card.trusted}
+    if blank:
+        raise WithheldTargetsError(
+            f"{task.data}: {', '.join(sorted(blank))} in the split '{split.name}' is "
+            f"{' or '.join(sorted(set(blank.values())))} everywhere, so the targets look withheld. "
+            "Write your predictions with `emubench predict`, and hand them to whoever holds the "
+            "targets."
+        )
+    try:
+        return [warning for screen in screens.values() for warning in screen.conclude()]
+    except DataError as cause:
+        raise DataError(f"{task.data}: {cause}") from None
 
 
 def _geometry(task: Task, split: Split) -> dict[str, object]:

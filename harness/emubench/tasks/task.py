@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -44,12 +44,12 @@ class Task:
     @property
     def inputs(self) -> tuple[Variable, ...]:
         """What a model gets."""
-        return self.reader.inputs
+        return self._with_trust(self.reader.inputs)
 
     @property
     def targets(self) -> tuple[Variable, ...]:
         """What a model returns."""
-        return self.reader.targets
+        return self._with_trust(self.reader.targets)
 
     @property
     def kind(self) -> DataKind:
@@ -161,6 +161,10 @@ class Task:
         for start, stop in data.spans(batch_size or self.card.batch_size):
             yield data.batch(start, stop, history)
 
+    def _with_trust(self, variables: tuple[Variable, ...]) -> tuple[Variable, ...]:
+        trusted = self.card.trusted
+        return tuple(replace(v, trusted=True) if v.name in trusted else v for v in variables)
+
     def _further_scores(self) -> list[Score]:
         """The card's scores, without those that the layout has under the same name."""
         own_keys = {spec.key for spec in self.reader.metric_specs()}
@@ -228,6 +232,9 @@ def load_task(
         for key in (card.primary, *card.metrics):
             if key not in keys:
                 raise UsageError(unknown_choice("metric", key, keys))
+        names = [variable.name for variable in (*loaded.inputs, *loaded.targets)]
+        for variable in set(card.trusted) - set(names):
+            raise UsageError(unknown_choice("variable in 'trusted'", variable, names))
         ensemble_scores.require_fit_to_rank(card.primary)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None

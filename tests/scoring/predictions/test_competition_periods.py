@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import emubench
-from emubench.errors import SubmissionError
-from emubench.scoring.predictions.competition import read_csv, write_csv
-
-TAS = emubench.Variable("tas", "K", "", ("lat", "lon"))
+from emubench.data.labels import ReadOptions
+from emubench.data.tables import Table, read_table
+from emubench.errors import DataError
+from emubench.scoring.predictions.kaggle import as_tables, write_csv
 
 
 def last_months(count, experiment="ssp245"):
@@ -29,9 +29,11 @@ def test_a_file_of_the_other_period_is_pointed_at_its_task(tmp_path, capsys, hel
     path, values = tmp_path / "a.csv", np.arange(2.0 * held).reshape(held, 2, 1)
     write_csv(path, {"tas": values}, last_months(held), compress=False)
     assert ("--task climate-monthly-kaggle" in capsys.readouterr().err) == (held == 120)
-    np.testing.assert_array_equal(read_csv(path, [TAS], last_months(held), 10**6)["tas"], values)
-    with pytest.raises(SubmissionError, match=pointer):
-        read_csv(path, [TAS], last_months(scored), 10**6)
+    table = Table(*read_table(path, ReadOptions(), 10**6), "a.csv", ReadOptions(), {})
+    (read,) = as_tables(table, last_months(held))
+    np.testing.assert_array_equal(read.read("tas", {}), values.ravel())
+    with pytest.raises(DataError, match=pointer):
+        as_tables(table, last_months(scored))
 
 
 @pytest.mark.realdata

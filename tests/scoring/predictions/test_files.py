@@ -201,7 +201,9 @@ def test_arrays_without_coordinates_are_taken_in_order_with_a_warning(
     np.savez(tmp_path / "p.npz", tas=clean.tas.values, pr=clean.pr.values)
     result = emubench.score(tmp_path / "p.npz", task=task)
     assert result.score == expected["score"]
-    assert ["no grid" in result.warnings[0], "no time axis" in result.warnings[1]] == [True, True]
+    assert ["do not tell the order along 'time', 'lat', 'lon'" in w for w in result.warnings] == [
+        True
+    ]
 
 
 def spoilt(value):
@@ -220,17 +222,23 @@ def unstated(name, scale=1.0, offset=0.0):
         (spoilt(1e20), r"96 fill values \(1e\+20\)"),
         (lambda d: spoilt(-9999)(in_unit("tas", "degC", offset=-273.15)(d)), "96 fill values"),
         (lambda d: d.drop_vars("pr"), "lacks the variable 'pr'"),
-        (lambda d: d.drop_isel(time=13), "lacks 1 of the 72 scored steps; the first is 2020-02"),
-        (lambda d: d.isel(time=[0, *range(72)]), "2 steps for 2019-01"),
-        (lambda d: d.assign_coords(time=d.indexes["time"].shift(3650, "D")), "covers 2029-01"),
+        (lambda d: d.drop_isel(time=13), "time 2020-02, .*lacks 1 of the 72 labels of 'time'"),
+        (lambda d: d.isel(time=[0, *range(72)]), "2 entries for .* time 2019-01"),
+        (lambda d: d.assign_coords(time=d.indexes["time"].shift(3650, "D")), "it has 2029-01"),
         (lambda d: d.assign_coords(time=np.arange(72)), "no months"),
         (lambda d: d.isel(lat=slice(1, None)), "another grid"),
         (lambda d: d.assign_coords(lon=d.lon + 1), "another grid"),
-        (lambda d: d.mean("time"), "is one map"),
-        (lambda d: d.mean("time").expand_dims("time"), "1 steps and no time axis"),
-        (lambda d: d.mean("lon"), "no longitude"),
+        (lambda d: d.mean("time"), r"shape \(8, 12\) and no labels for time"),
+        (
+            lambda d: d.mean("time").expand_dims("time"),
+            r"shape \(1, 8, 12\) and no labels for time",
+        ),
+        (lambda d: d.mean("lon"), "no labels for lon"),
         (lambda d: d.expand_dims(member=2), "extra dimension 'member'"),
-        (lambda d: d.assign_coords(ssp=("time", ["ssp245"] * 72)), "first is ssp370 2019-01"),
+        (
+            lambda d: d.assign_coords(ssp=("time", ["ssp245"] * 72)),
+            "for experiment ssp245, but the task has ssp370",
+        ),
         (lambda d: d.assign_attrs(emubench_split="validation"), "--split validation"),
         (unstated("tas", offset=-273.15), "states no unit.*Add 273.15"),
         (unstated("pr", scale=1 / 86400), "states no unit.*Multiply by 86400"),
@@ -333,20 +341,23 @@ def with_line(number, text):
     [
         (
             lambda lines: lines[:-1],
-            "no row for 1 of the 6,912 points of 'pr'; the first is t071_pr",
+            "'pr' lacks 1 scored value.* time 2024-12, lat 78.75, lon 345",
         ),
-        (lambda lines: [*lines, lines[1]], "duplicate rows for 1 .* t000_tas_-78.75_15.00"),
+        (lambda lines: [*lines, lines[1]], "2 entries for .* 2019-01, lat -78.75, lon 15,"),
         (lambda lines: [line for line in lines if "_pr_" not in line], "lacks the variable 'pr'"),
         (lambda lines: lines[1:], "no header"),
         (lambda lines: lines[:1], "no rows"),
         (lambda lines: ["<html>Sign in</html>"], "HTML page"),
         (with_line(2, "t000_tas_-78.75_15.00,"), "1 NaN value"),
         (with_line(2, "t000_tas_-78.75_15.00,inf"), "1 infinite value"),
-        (with_line(2, "t000_tas_-78.75_15.00,warm"), "line 2: 'warm' is not a number"),
-        (with_line(2, "t000_tas_-78.75_15.00,280,5"), "line 2 has more fields"),
-        (with_line(2, "t000_tas_-78.75_15.00,280,5,1"), "more fields|do not match its header"),
-        (with_line(2, 't000_tas_-78.75_15.00,"1,280"'), "decimals or thousands"),
-        (with_line(3, "row three,280"), "line 3: 'row three' is not an id"),
+        (
+            with_line(2, "t000_tas_-78.75_15.00,warm"),
+            "line 2, column 'Prediction': 'warm' is not a number",
+        ),
+        (with_line(2, "t000_tas_-78.75_15.00,280,5"), "line 2: 3 cell.*decimal commas"),
+        (with_line(2, "t000_tas_-78.75_15.00,280,5,1"), "line 2: 4 cell"),
+        (with_line(2, 't000_tas_-78.75_15.00,"280,5"'), "not a number with the decimal mark '.'"),
+        (with_line(3, "row three,280"), "line 3, column 'ID': 'row three' is not an id"),
         (with_line(2, "t000_tas_-78.00_15.00,280"), "another grid"),
         (with_line(2, "t072_tas_-78.75_15.00,280"), "steps 0 to 71 are scored"),
     ],

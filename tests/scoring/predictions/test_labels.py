@@ -148,20 +148,20 @@ def test_a_long_table_and_a_file_for_each_month(arrays, tmp_path):
 def test_bare_arrays_are_taken_in_order_with_a_warning(arrays):
     heating = TEST.heating.transpose("time", "ncol", "lev").values
     flat = {"heating": heating.reshape(16, 4), "rain": TEST.rain.values.ravel()}
-    assert_perfect(score(flat, arrays), warnings=2)
+    assert_perfect(score(flat, arrays), warnings=1)
 
 
 @pytest.mark.parametrize(
     ("value", "message"),
     [
-        (WHOLE.isel(time=slice(4)), "lacks 4 of the 4 scored entries; the first is time 0008-09"),
+        (WHOLE.isel(time=slice(4)), "lacks 4 of the 4 labels of 'time': it has 0008-01"),
         (TEST.isel(time=[0, 0, 1, 2, 3]), "2 entries for time 0008-09"),
-        (TEST.assign_coords(lev=[100, 500, 700, 1000]), "the first is lev 850"),
-        (TEST.isel(ncol=[0, 1, 2]), "the first is lat 5.0"),
-        (TEST.isel(lev=0), "is due"),
-        (TEST.expand_dims(member=2), "is due"),
-        (stacked(MIDDLES).isel(sample=slice(1, None)), "lacks 1 of the 16"),
-        (long_table(MIDDLES).iloc[[0, *range(64)]], "duplicate rows"),
+        (TEST.assign_coords(lev=[100, 500, 700, 1000]), "lev 850. It lacks 1 of the 4"),
+        (TEST.isel(ncol=[0, 1, 2]), "lat 5, lon 300"),
+        (TEST.isel(lev=0), "is for lev 100"),
+        (TEST.expand_dims(member=2), "extra dimension 'member'"),
+        (stacked(MIDDLES).isel(sample=slice(1, None)), "lacks 4 scored value(s)"),
+        (long_table(MIDDLES).iloc[[0, *range(64)]], "2 entries for time 0008-11"),
     ],
 )
 def test_arrays_for_other_samples_are_refused(arrays, value, message):
@@ -190,11 +190,11 @@ def test_rows_without_a_key(table, tmp_path):
     assert_perfect(score(SHUFFLED.y, table))
     assert_perfect(score(ROWS.y.to_numpy(), table), warnings=1)
     unordered = SHUFFLED[["site", "y"]].reset_index(drop=True)
-    assert "not in its order" in score(unordered, table).error
-    assert "the first is date 2020-01-01" in score(ROWS[["date", "site", "y"]][1:], table).error
+    assert "not known to be in its order" in score(unordered, table).error
+    assert "lacks 1 scored value" in score(ROWS[["date", "site", "y"]][1:], table).error
     next_year = ROWS.assign(date=ROWS.date + pd.DateOffset(years=1))
-    assert "lacks 15 of the 15" in score(next_year, table).error
-    assert "row 2: 'warm'" in score(pd.DataFrame({"y": ["1", "warm"]}), table).error
+    assert "lacks 15 scored value" in score(next_year, table).error
+    assert "row 2, column 'y': 'warm'" in score(pd.DataFrame({"y": ["1", "warm"]}), table).error
 
 
 def test_an_empty_row_of_a_single_column_is_missing(table, tmp_path):

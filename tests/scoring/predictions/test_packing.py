@@ -133,7 +133,7 @@ def test_faulty_archives_are_named(task, tmp_path):
     (tmp_path / "two").mkdir()
     for name in ("first", "second"):
         GIVEN.to_netcdf(tmp_path / "two" / f"{name}.nc")
-    assert "holds 'tas' 2 times" in score(tmp_path / "two", task).error
+    assert "is in another file too" in score(tmp_path / "two", task).error
 
 
 FLIPPED = GIVEN.isel(lat=slice(None, None, -1), time=slice(None, None, -1))
@@ -172,7 +172,7 @@ def test_coordinates_outrank_position_in_memory(task, value):
 
 
 def test_bare_arrays_from_memory(task):
-    assert_right(score({name: GIVEN[name].values for name in GIVEN}, task), warnings=2)
+    assert_right(score({name: GIVEN[name].values for name in GIVEN}, task), warnings=1)
     numbered = FLIPPED.assign_coords(time=np.arange(72)[::-1]).rename(time="sample")
     assert_right(score(numbered, task), warnings=1)
     hidden = {"tas": np.ma.masked_greater(GIVEN.tas.values, 300), "pr": GIVEN.pr.values}
@@ -183,8 +183,8 @@ def test_bare_arrays_from_memory(task):
     ("value", "message"),
     [
         (GIVEN.tas, "lacks the variable 'pr'"),
-        (GIVEN.rename(lat="a", lon="b").assign_coords(a=np.arange(8) * 2.5), "no latitude"),
-        (marked(GIVEN, units="km"), "no latitude"),
+        (GIVEN.rename(lat="a", lon="b").assign_coords(a=np.arange(8) * 2.5), "another grid"),
+        (marked(GIVEN, units="km"), "no lat in degrees"),
         (GIVEN.assign(pr=GIVEN.pr.where(GIVEN.lat < 70, -99.9)), "looks like a code"),
         (GIVEN.where(GIVEN.time.dt.year < 2024, 0), "exactly 0 K"),
     ],

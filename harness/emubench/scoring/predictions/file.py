@@ -9,18 +9,17 @@ import tempfile
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 from emubench.arrays import Arrays
 from emubench.core.limits import Limits
-from emubench.data.opening import open_container, reading
-from emubench.data.tables import read_table
+from emubench.data.opening import form_of, open_container, reading
 from emubench.errors import SubmissionError
 from emubench.result import SubmissionInfo
-from emubench.scoring.predictions import bare, unpacking
-from emubench.scoring.predictions.source import Part, Predictions, table_parts
-from emubench.scoring.predictions.unpacking import plain_name
+from emubench.scoring.predictions import archives, bare
+from emubench.scoring.predictions.archives import plain_name
+from emubench.scoring.predictions.source import Part, Predictions
 
 _ZARR_METADATA = (".zarray", "zarr.json")
 # A table takes several times its size in memory.
@@ -29,7 +28,7 @@ _TABLE_SHARE_OF_MEMORY = 8
 
 def is_prediction_file(source: str) -> bool:
     """Whether `source` holds predictions rather than a model."""
-    return unpacking.holds_predictions(Path(source))
+    return archives.holds_predictions(Path(source))
 
 
 class PredictionFile(Predictions):
@@ -68,11 +67,7 @@ class PredictionFile(Predictions):
 
     def other_parts(self, splits: Collection[str]) -> list[Part]:
         files = [file for file in self._opened if self._names_of(file).isdisjoint(splits)]
-        return [part for file in files for part in file.parts(None) if len(part.content)]
-
-    def text_table(self) -> Path | None:
-        files = self._opened
-        return files[0].path if len(files) == 1 and files[0].form == "text" else None
+        return [part for file in files for part in file.parts(None) if part.table or part.dataset]
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -85,7 +80,8 @@ class PredictionFile(Predictions):
     @cached_property
     def _opened(self) -> list[_File]:
         self._scratch = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
-        paths = unpacking.prediction_files(self.path, self._scratch, self.limits)
+        with reading(self.path):
+            paths = archives.prediction_files(self.path, self._scratch, self.limits)
         if not paths:
             raise SubmissionError(f"{self.path} holds no NetCDF, Zarr, HDF5, NumPy or table file.")
         return [_File(p, self._as_given(str(p)), self.limits, self._stack) for p in paths]
@@ -107,7 +103,7 @@ class _File:
     """One file or store, whose groups are opened as they are asked for."""
 
     def __init__(self, path: Path, label: str, limits: Limits, stack: ExitStack) -> None:
-        self.path, self.form = path, unpacking.form_of(path)
+        self.path, self.form = path, form_of(path)
         self._label, self._limits, self._stack = label, limits, stack
         self._parts: dict[str | None, list[Part]] = {}
 
@@ -134,18 +130,18 @@ class _File:
         return bare.read_arrays(self.path, self._limits.package_bytes, zipped=self.form == "npz")
 
     def _open(self, group: str | None) -> list[Part]:
-        name = plain_name(self.path.name)
         if self.form == "container":
-            dataset = open_container(self.path, group=group)
+            dataset = self._stack.enter_context(open_container(self.path, group=group))
             store = self.path / (group or "") if self.path.is_dir() else None
-            return [Part(self._label, self._stack.enter_context(dataset), name, store)]
+            return [Part(self._label, dataset, store=store)]
         if self.form in ("npz", "npy"):
             named = ((key.rpartition("/"), values) for key, values in self._arrays.items())
             own = {key: values for (folder, _, key), values in named if folder == (group or "")}
-            return [Part(self._label, bare.from_arrays(own), name)]
-        limit = self._limits.memory_bytes // _TABLE_SHARE_OF_MEMORY
-        table = read_table(self.path, limit=limit)
-        return table_parts(table, self._label, name)
+            return [Part(self._label, bare.from_arrays(own))]
+        from emubench.data.tables import read_table
+
+        limit = min(self._limits.package_bytes, self._limits.memory_bytes // _TABLE_SHARE_OF_MEMORY)
+        return [Part(self._label, table=partial(read_table, self.path, limit=limit))]
 
 
 @contextmanager

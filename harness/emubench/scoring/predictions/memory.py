@@ -12,10 +12,11 @@ import numpy as np
 
 from emubench.arrays import Array
 from emubench.data.axes import as_text
-from emubench.errors import SubmissionError
+from emubench.data.labels import ReadOptions
+from emubench.errors import DataError, SubmissionError
 from emubench.result import SubmissionInfo
 from emubench.scoring.predictions.bare import NAMELESS, from_arrays
-from emubench.scoring.predictions.source import Part, Predictions, table_parts
+from emubench.scoring.predictions.source import Part, Predictions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,7 +47,11 @@ def predictions_in_memory(value: Any) -> Iterator[Predictions]:
     Raises:
         SubmissionError: If something in it is not an array.
     """
-    yield _InMemory(value)
+    try:
+        predictions = _InMemory(value)
+    except DataError as cause:
+        raise SubmissionError(str(cause)) from None
+    yield predictions
 
 
 class _InMemory(Predictions):
@@ -66,6 +71,13 @@ class _InMemory(Predictions):
             groups, top = {}, value
         self._top = _parts(top)
         self._groups = {str(name): _parts(group) for name, group in groups.items()}
+        # A dict of splits may hold one array for each.
+        datasets = [part.dataset for part in self._top if part.dataset and len(part.dataset) == 1]
+        self._arrays = {
+            str(name): [Part(_LABEL, dataset.rename({name: NAMELESS}))]
+            for dataset in datasets
+            for name in dataset
+        }
         self.label = _LABEL
         parts = [*self._top, *(part for group in self._groups.values() for part in group)]
         self.about = SubmissionInfo(
@@ -73,15 +85,12 @@ class _InMemory(Predictions):
         )
 
     def named_parts(self, split: str) -> list[Part]:
-        # A dict of splits may hold one array for each.
-        arrays = [part for part in self._top if list(part.content) == [split]]
-        nameless = [Part(_LABEL, part.content.rename({split: NAMELESS})) for part in arrays]
-        return self._groups.get(split, nameless)
+        return self._groups.get(split) or self._arrays.get(split, [])
 
     def other_parts(self, splits: Collection[str]) -> list[Part]:
-        # And a dict of variables may hold one dataset for each.
+        # A dict of variables may hold one dataset for each.
         groups = [group for name, group in self._groups.items() if name not in splits]
-        parts = [part for part in self._top if not set(part.content) <= set(splits)]
+        parts = [p for p in self._top if p.dataset is None or not set(p.dataset) <= set(splits)]
         return parts + [part for group in groups for part in group]
 
 
@@ -90,12 +99,13 @@ def _parts(value: Any) -> list[Part]:
     import xarray as xr
 
     from emubench.data.missing import decoded
-    from emubench.data.tables import with_index_as_columns
+    from emubench.data.tables import from_frame
 
     if isinstance(value, pd.Series):
         value = value.to_frame(NAMELESS if value.name is None else value.name)
     if isinstance(value, pd.DataFrame):
-        return table_parts(with_index_as_columns(value).rename(columns=str), _LABEL)
+        columns = from_frame(value)
+        return [Part(_LABEL, table=lambda options: columns)]
     if isinstance(value, xr.DataArray):
         value = value.to_dataset(name=NAMELESS if value.name is None else value.name)
     if isinstance(value, xr.Dataset):
@@ -144,8 +154,13 @@ def _as_array(name: str, value: Any) -> Array:
 def _digest(parts: list[Part]) -> str:
     digest = hashlib.sha256()
     for part in parts:
-        for name in sorted(getattr(part.content, "variables", part.content), key=str):
-            values = np.asarray(part.content[name])
+        if part.table:
+            header, columns = part.table(ReadOptions())
+            named = dict(zip(header.names, columns, strict=False))
+        else:
+            named = dict(getattr(part.dataset, "variables", {}))
+        for name in sorted(named, key=str):
+            values = np.asarray(named[name])
             digest.update(f"{name}\0{values.dtype}{values.shape}".encode())
             if values.dtype.kind in "iuf":
                 digest.update(np.ascontiguousarray(values).data)

@@ -4,40 +4,57 @@ from __future__ import annotations
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from emubench.data.labels import ReadOptions
 from emubench.data.opening import reading
 from emubench.errors import DataError, SubmissionError, UsageError
 from emubench.result import SubmissionInfo
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
+
+    from emubench.data.source import Source
+    from emubench.data.tables import Header
 
 FORMAT_VERSION = 1
 VERSION_KEY, TASK_KEY, SPLIT_KEY = "emubench_format_version", "emubench_task", "emubench_split"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Part:
     """One file's or one group's variables."""
 
     label: str
-    """What messages call it."""
-    content: xr.Dataset | pd.DataFrame
-    name: str = ""
-    """Its file's name, which may say what a nameless array is."""
+    """What messages call it: for a file, its path."""
+    dataset: xr.Dataset | None = None
+    table: Callable[[ReadOptions], tuple[Header, Sequence[Any]]] | None = None
+    """Gives the columns of a table."""
     store: Path | None = None
     """Its folder, if it is in a Zarr store."""
 
     def noted(self, key: str) -> str | None:
         """What `emubench predict` noted in it under a key."""
-        value = self.content.attrs.get(key)
+        value = None if self.dataset is None else self.dataset.attrs.get(key)
         return None if value is None else str(value)
+
+    def open(self, options: ReadOptions) -> Source:
+        """Read it as the task's own files are read."""
+        matches = (re.search(pattern, Path(self.label).as_posix()) for pattern in options.paths)
+        tags: Mapping[str, str] = next((each.groupdict() for each in matches if each), {})
+        if self.dataset is not None:
+            from emubench.data.array_file import ArrayFile
+
+            with reading(self.label):
+                return ArrayFile(self.dataset, self.label, options, tags)
+        from emubench.data.tables import Table
+
+        assert self.table is not None
+        return Table(*self.table(options), self.label, options, tags)
 
 
 class Predictions(ABC):
@@ -56,23 +73,18 @@ class Predictions(ABC):
     def other_parts(self, splits: Collection[str]) -> list[Part]:
         """The parts that are named after none of `splits`."""
 
-    def text_table(self) -> Path | None:
-        """The file, if the predictions are one table in text."""
-        return None
-
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Blame the predictions for whatever a storage library raises."""
+        """Blame the predictions for what is wrong with their files."""
         try:
-            with reading(self.label):
-                yield
+            yield
         except DataError as cause:
             raise SubmissionError(str(cause)) from cause.__cause__
 
     def task_id(self) -> str:
         """The task that `emubench predict` noted in the predictions."""
         with self.reading():
-            parts = [] if self.text_table() else self.other_parts(())
+            parts = self.other_parts(())
         if not (task := next(filter(None, (part.noted(TASK_KEY) for part in parts)), None)):
             raise UsageError(f"{self.label} does not say which task it is for. Pass --task.")
         if not re.fullmatch(r"\w[\w.-]*", task) or task.endswith(".toml"):
@@ -96,15 +108,3 @@ class Predictions(ABC):
             f"{self.label} holds the split '{held[0]}', and no group named '{split}'. Add that "
             f"group, or score this part alone with --split {held[0]}."
         )
-
-
-def table_parts(table: pd.DataFrame, label: str, name: str = "") -> list[Part]:
-    """A table as one part, or as one for each split that its column `emubench_split` names."""
-    if SPLIT_KEY not in table.columns:
-        return [Part(label, table, name)]
-    parts = []
-    for split, rows in table.groupby(SPLIT_KEY, dropna=False):
-        own = rows.drop(columns=SPLIT_KEY)
-        own.attrs[SPLIT_KEY] = str(split)
-        parts.append(Part(label, own, name))
-    return parts

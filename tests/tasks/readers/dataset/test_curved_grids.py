@@ -26,6 +26,8 @@ CHANGES = {
         nav_lon=lambda flipped: (flipped.nav_lon + 180) % 360 - 180
     ),
     "transposed under other names": lambda data: data.transpose("i", ...).rename(j="b", i="a"),
+    "rolled": lambda data: data.roll(i=1, roll_coords=True),
+    "listed": lambda data: data.stack(cell=["i", "j"], create_index=False),
     "names exchanged": lambda data: data.rename(j="i", i="j"),
     "places as plain variables": lambda data: data.isel(i=BACKWARDS).reset_coords(),
 }
@@ -50,8 +52,8 @@ def test_a_predictions_own_places_outrank_position(task, tmp_path, change):
 
 
 def test_a_prediction_on_another_curved_grid_is_refused(task, tmp_path):
-    rolled = OCEAN[["tas"]].fillna(280).roll(i=1, roll_coords=True)
-    assert "on another grid" in score(task, rolled, tmp_path).error
+    moved = OCEAN[["tas"]].fillna(280).assign_coords(nav_lon=OCEAN.nav_lon + 1)
+    assert "on another grid" in score(task, moved, tmp_path).error
 
 
 def test_written_predictions_carry_the_places(tmp_path):

@@ -264,9 +264,13 @@ def test_files_that_do_not_join_are_refused(tmp_path, files, message):
         map_task(tmp_path, files()).split("test")
 
 
-def test_columns_in_another_order_are_not_joined_by_position(tmp_path):
-    with pytest.raises(DataError, match="differs along 'ncol'"):
-        column_task(tmp_path, shuffled_columns()).split("test")
+def test_columns_in_another_order_are_joined_by_their_places(tmp_path):
+    files = shuffled_columns()
+    found, expected = whole(column_task(tmp_path, files)), whole(column_task(tmp_path / "plain"))
+    np.testing.assert_array_equal(found["heating"], expected["heating"])
+    files["b.nc"]["lat"] = files["b.nc"].lat + 1
+    with pytest.raises(DataError, match=r"do not join: 'ncol' .* another 'lat'"):
+        column_task(tmp_path / "moved", files).split("test")
 
 
 @pytest.mark.parametrize(

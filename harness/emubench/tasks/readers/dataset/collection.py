@@ -2,40 +2,26 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from emubench.arrays import Array
-from emubench.data.labels import Axis
+from emubench.data import matching, times
+from emubench.data.array_file import ArrayFile
+from emubench.data.labels import Axis, Column, Sort, extent, shown
+from emubench.data.source import Source, joined_labels
+from emubench.data.tables import ROW, Table
 from emubench.errors import DataError, unknown_choice
-from emubench.tasks.readers.dataset import joining
-from emubench.tasks.readers.dataset.array_file import ArrayFile
-from emubench.tasks.readers.dataset.duplicates import without_copies
-from emubench.tasks.readers.dataset.field import Field, Piece, Places
-from emubench.tasks.readers.dataset.joining import Placement
+from emubench.tasks.readers.dataset.field import Field, Piece, Placement, without_copies
 from emubench.tasks.readers.dataset.options import Plan
-from emubench.tasks.readers.dataset.source import Source
-from emubench.tasks.readers.dataset.standard import Standard, require_same_landmarks
-from emubench.tasks.readers.dataset.table_file import ROW, TableFile
-
-
-@dataclass(frozen=True)
-class Column:
-    """Labels along one sample dimension: its coordinate, another variable, or a table's column."""
-
-    dim: str
-    axis: Axis
-    """The distinct labels."""
-    codes: Array | None = None
-    """The label at each position of the dimension, unless these are the dimension's own."""
-
-    def at(self, places: Places) -> Array:
-        """The number of each sample's label."""
-        return places[self.dim] if self.codes is None else self.codes[places[self.dim]]
+from emubench.tasks.readers.dataset.standard import Standard, order_like
 
 
 class Collection:
@@ -52,7 +38,7 @@ class Collection:
         self.names = {name for source in sources for name in (*source.variables, *source.tags)}
         """Every variable, coordinate or column, whether the card uses it or not."""
         self._dimensions = {dim for source in sources for dim in (*source.sizes, *source.tags)}
-        self.is_table = isinstance(sources[0], TableFile)
+        self.is_table = isinstance(sources[0], Table)
         self.dims = (ROW,) if self.is_table else self._sample_dims(sources)
         """The dimensions that number the samples, the slowest first."""
         area = {plan.options.area} - {"latitude"}
@@ -63,6 +49,9 @@ class Collection:
                 raise self.unknown("variable", name)
         if self.is_table:
             self._require_whole_tables()
+        self.warnings: list[str] = []
+        self.scalars: dict[str, dict[str, Axis]] = {}
+        """For each variable, the single labels that all its files have, such as a level."""
         self.axes: dict[str, Axis] = {}
         self._placements: dict[str, dict[Path, Placement]] = {}
         for dim in self.dims:
@@ -71,6 +60,7 @@ class Collection:
         self.fields = {name: self.field(name) for name in names if self._holders(name)}
         """The inputs, and the targets that are not withheld."""
         self._columns: dict[str, Column] = {}
+        self._auxiliary: dict[str, dict[str, Column]] = {}
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -104,6 +94,7 @@ class Collection:
                     f"({', '.join(pieces[0].placements)}) in {holders[0].path}, but along "
                     f"({', '.join(piece.placements)}) in {piece.source.path}. Label both alike."
                 )
+        self.scalars[name] = self._scalars_of(name, holders)
         variable = self._standard.variables[name]
         cells = dict(zip(variable.dims, variable.shape, strict=True))
         field = Field(name, cells, pieces, self._plan.options.missing_values)
@@ -112,39 +103,64 @@ class Collection:
     def column(self, name: str) -> Column:
         """The labels that a `where`, `samples` or `blocks` of the card names."""
         if name not in self._columns:
-            is_own = name in self.dims and not (self.is_table and self._holders(name))
-            self._columns[name] = (
-                Column(name, self.axes[name]) if is_own else self.read_column(name)
-            )
+            if name in self.dims and not (self.is_table and self._holders(name)):
+                self._columns[name] = Column([name], self.axes[name], np.arange(self.sizes[name]))
+            else:
+                self._columns[name] = self.read_column(name)
         return self._columns[name]
 
-    def read_column(self, name: str) -> Column:
+    def read_column(self, name: str, sort: Sort | None = None) -> Column:
         """A variable of one sample dimension, as labels."""
-        parts = {}
-        for source in self._label_holders(name):
-            parts[source.path] = source.labels(name)
-            source.close()
-        dim = self._holders(name)[0].variables[name][0] if parts else ROW
-        for source in self.sources if self.is_table else ():
-            if source.path not in parts and (label := source.file_label(name)) is not None:
-                parts[source.path] = label, np.zeros(source.sizes[ROW], np.int64)
-        if not parts:
+        holders = self._label_holders(name)
+        dim = holders[0].variables[name][0] if holders else ROW
+        holders += [
+            s for s in self.sources if self.is_table and name in s.tags and s not in holders
+        ]
+        if not holders:
             raise self.unknown("column" if self.is_table else "coordinate", name)
-        axes = joining.alike(name, {path: axis for path, (axis, _) in parts.items()})
-        every = Axis.joined(list(axes.values()))
-        _, firsts, merged = np.unique(every.values, return_index=True, return_inverse=True)
-        codes, done = np.full(self.sizes[dim], -1, np.int32), 0
-        for path, (axis, own) in parts.items():
-            positions, new = self._placements[dim][path].positions, merged[done + own]
-            if ((codes[positions] >= 0) & (codes[positions] != new)).any():
+        codes = np.full(self.sizes[dim], -1, np.int32)
+        for source, column in zip(holders, joined_labels(name, holders, sort), strict=True):
+            positions = self._placements[dim][source.path].positions
+            if ((codes[positions] >= 0) & (codes[positions] != column.codes)).any():
                 raise DataError(
-                    f"The files do not join: '{name}' in {path} differs from that of another file "
-                    f"along '{dim}'. Put them in one order, or merge them."
+                    f"The files do not join: '{name}' in {source.path} differs from another "
+                    f"file's along '{dim}'. Put them in one order, or merge them."
                 )
-            codes[positions], done = new, done + axis.values.size
+            codes[positions] = column.codes
         if (codes < 0).any():
             raise DataError(f"{self.folder}: some files lack '{name}'. Give it in all of them.")
-        return Column(dim, every.take(firsts), codes)
+        return Column([dim], _with_period(column.distinct), codes)
+
+    def auxiliary(self, dim: str) -> dict[str, Column]:
+        """The places, times and names along a sample dimension, beside its own labels."""
+        if dim not in self._auxiliary:
+            found = self._auxiliary[dim] = {}
+            kinds = {frozenset(s.variables): s for s in self.sources if dim in s.sizes}
+            for source in kinds.values():
+                positions = self._placements[dim][source.path].positions
+                for name, column in source.auxiliary(dim).items():
+                    if name not in found and positions.size == self.sizes[dim]:
+                        found[name] = column.take(np.argsort(positions))
+                    elif name not in found:
+                        with suppress(DataError):  # Only some files have it, or they differ.
+                            found[name] = self.read_column(name)
+                source.close()
+        return self._auxiliary[dim]
+
+    @cached_property
+    def row_order(self) -> Array:
+        """All rows of a table, sorted by the columns that the card names as `samples`."""
+        columns = {name: self.column(name) for name in self._plan.options.samples}
+        keys = np.array([column.codes for column in columns.values()])
+        order = np.lexsort(keys[::-1])
+        if (repeats := (np.diff(keys[:, order]) == 0).all(axis=0)).any():
+            row = order[repeats.argmax()]
+            labels = [f"{n} = {shown(c.distinct.values[c.codes[row]])}" for n, c in columns.items()]
+            raise DataError(
+                f"{self.folder} has more than one row for {', '.join(labels)}. Remove the repeats, "
+                "or add the column that tells them apart to 'samples'."
+            )
+        return order
 
     def _holders(self, name: str) -> list[Source]:
         return [source for source in self.sources if name in source.variables]
@@ -207,65 +223,132 @@ class Collection:
         targets = self._plan.card.targets
         # The targets' files come first, so that the labels are spelt as they spell them.
         ordered = sorted(self.sources, key=lambda s: not any(t in s.variables for t in targets))
-        found = {s: s.axis(dim) if dim in s.sizes else s.file_label(dim) for s in ordered}
-        parts = {source: axis for source, axis in found.items() if axis is not None}
+        parts = _labels_along(dim, ordered)
+        if {axis.sort for axis in parts.values() if not axis.length} == {"numbers", "text"}:
+            parts = _labels_along(dim, ordered, "text")
         if not parts:
             raise DataError(f"{self.folder}: no variable of the card has the dimension '{dim}'.")
         for source, axis in parts.items():
             if not axis.values.size:
                 raise DataError(f"{source.path} is empty along '{dim}'. Remove the file.")
-        labelled = {source.path: axis for source, axis in parts.items() if axis.length is None}
-        bare = [
-            source for source in self.sources if source in parts and source.path not in labelled
-        ]
+        labelled = {source: axis for source, axis in parts.items() if axis.length is None}
         if labelled:
-            self.axes[dim], placements = joining.join(dim, labelled)
+            named = {source.label: axis for source, axis in labelled.items()}
+            axis, positions = matching.join(dim, named, self.warnings.append)
+            placements = dict(zip(labelled, map(Placement.at, positions), strict=True))
             first = next(iter(placements.values()))
-            placements |= {source.path: first for source in bare}
+            for source in parts.keys() - labelled.keys():
+                if not source.sizes[dim] == first.size == axis.values.size:
+                    raise DataError(
+                        f"The files do not join: '{dim}' has {source.sizes[dim]} entries without "
+                        f"labels in {source.path}, but {axis.values.size} labels in the other "
+                        "files. Give it a coordinate in every file."
+                    )
+                placements[source] = first
         else:
-            placements = self._by_position(dim, bare)
+            placements = self._by_position(dim, [s for s in self.sources if s in parts])
             length = max(placement.last for placement in placements.values()) + 1
-            self.axes[dim] = replace(Axis.positions(length), kind=parts[bare[0]].kind)
-        self._placements[dim] = placements
-        self._check_unlabelled(dim, bare, parts)
+            axis = replace(Axis.positions(length), kind=next(iter(parts.values())).kind)
+        self.axes[dim] = _with_period(axis)
 
-    def _by_position(self, dim: str, sources: Sequence[Source]) -> dict[Path, Placement]:
+        # Files at the same positions must have the same entries there, by all of their labels.
+        leaders: dict[object, Source] = {}
+        for source in sorted(parts, key=lambda each: each not in labelled):
+            own = placements[source]
+            leader = leaders.setdefault(
+                np.sort(own.positions).tobytes() if labelled else own.first, source
+            )
+            is_dated = source in labelled and axis.kind == "time"
+            if (
+                source is not leader
+                and not is_dated
+                and dim in source.sizes
+                and dim in leader.sizes
+            ):
+                entries = np.argsort(order_like(dim, source, leader))
+                placements[source] = Placement.at(placements[leader].positions[entries])
+        self._placements[dim] = {source.path: each for source, each in placements.items()}
+
+    def _by_position(self, dim: str, sources: Sequence[Source]) -> dict[Source, Placement]:
         """Along the first dimension, files that hold the same variables follow each other."""
         inner = [d for d in self.dims if any(d in source.sizes for source in sources)]
-        lengths: Counter[object] = Counter()
-        placements = {}
+        others = [_labels_along(d, sources) for d in self.dims if d != dim]
+        runs: dict[object, list[Source]] = {}
         for source in sources:
-            others = [d for d in self.dims if d != dim]
-            axes = [source.axis(d) if d in source.sizes else source.file_label(d) for d in others]
-            where = tuple(axis.values.tobytes() for axis in axes if axis is not None)
-            keys = [
-                (name, where)
-                for name in self._plan.variables
-                if dim == inner[0] and {*inner} <= {*source.variables.get(name, ())}
-            ]
-            first = max((lengths[key] for key in keys), default=0)
-            placements[source.path] = Placement(first, source.sizes[dim])
-            for key in keys:
-                lengths[key] = first + source.sizes[dim]
+            where = tuple(tuple(each[source].values.tolist()) for each in others if source in each)
+            runs.setdefault(where, []).append(source)
+        placements = {}
+        for run in runs.values():
+            lengths: Counter[str] = Counter()
+            starting: dict[int, list[Source]] = {}
+            for source in run:
+                names = [
+                    name
+                    for name in self._plan.variables
+                    if dim == inner[0] and {*inner} <= {*source.variables.get(name, ())}
+                ]
+                ends = sorted(lengths[name] for name in names) or [0]
+                # A file of targets may repeat an input of the file that it belongs to.
+                repeated = [name for name in names if lengths[name] > ends[0]]
+                earlier = starting.get(ends[0], [])
+                repeats = all(
+                    any(_start_alike(n, dim, source, e) for e in earlier) for n in repeated
+                )
+                first = ends[0] if repeats else ends[-1]
+                placements[source] = Placement(first, source.sizes[dim])
+                starting.setdefault(first, []).append(source)
+                for name in names:
+                    lengths[name] = max(lengths[name], first + source.sizes[dim])
+            if len(starting) > 1 and not self.is_table:
+                self._check_pairing(dim, list(starting.values()))
         return placements
 
-    def _check_unlabelled(
-        self, dim: str, bare: Sequence[Source], parts: Mapping[Source, Axis]
-    ) -> None:
-        """Files that start at one position must be alike along a dimension without labels."""
-        placements = self._placements[dim]
-        leaders = {placements[s.path].first: s for s in reversed(list(parts))}
-        for source in bare:
-            leader = leaders[placements[source.path].first]
-            has_labels = self.axes[dim].length is None
-            due = self.sizes[dim] if has_labels else parts[leader].values.size
-            if source.sizes[dim] != due or placements[source.path].size != due:
-                raise DataError(
-                    f"The files do not join: '{dim}' has {joining.describe(parts[source])} in "
-                    f"{source.path}, but {joining.describe(parts[leader])} in {leader.path}. Give "
-                    "it a coordinate in every file."
+    def _check_pairing(self, dim: str, groups: Sequence[Sequence[Source]]) -> None:
+        """Files that are paired by their count must not have the dates of other pairs."""
+        marks = {source: _marks(source) for group in groups for source in group}
+        unconfirmed = []
+        for first, *others in groups:
+            for other in others:
+                shared = marks[first].keys() & marks[other].keys()
+                differing = {name for name in shared if marks[first][name] != marks[other][name]}
+                for name in differing:
+                    twins = [s for s in marks if marks[s].get(name) == marks[other][name]]
+                    if twin := next((s for s in twins if s not in (other, *others)), None):
+                        raise DataError(
+                            f"The files do not join: by their count, {other.path} goes with "
+                            f"{first.path}, but by {name} with {twin.path}. Is a file missing? "
+                            "To pair them by name, take that from the path and add it to "
+                            "'samples', as in files = \"*.{step}.nc\"."
+                        )
+                unconfirmed += [(first, other)] if differing or not shared else []
+        for first, other in unconfirmed[:1]:
+            self.warnings.append(
+                f"'{dim}' has no labels, so {first.path} was paired with {other.path}, and the "
+                "other files likewise, by their order alone."
+            )
+
+    def _scalars_of(self, name: str, holders: Sequence[Source]) -> dict[str, Axis]:
+        """The single labels in which a variable's files agree. Each may have its own time."""
+        stated = {s: s.scalars(name) for s in holders if isinstance(s, ArrayFile)}
+        agreed: dict[str, Axis] = {}
+        for key in {key for each in stated.values() for key in each} - {*self.dims}:
+            (first, want), *others = (
+                (s, each[key].distinct) for s, each in stated.items() if key in each
+            )
+            warn = self.warnings.append
+            odd = [(s, a) for s, a in others if matching.match(a, want, s.label, warn)[0] < 0]
+            if not odd:
+                agreed[key] = want
+            elif want.kind != "time":
+                finding = (
+                    f"'{name}' is for {key} {extent(want)} in {first.path}, but for "
+                    f"{extent(odd[0][1])} in {odd[0][0].path}. Leave one out of 'files', or add "
+                    f"'{key}' to 'samples'."
                 )
-            require_same_landmarks(dim, source, leader)
+                if want.kind == "level":
+                    raise DataError(f"The files do not join: {finding}")
+                warn(finding)
+        return agreed
 
     def _placements_of(self, source: Source, name: str) -> dict[str, Placement]:
         """A file's own label holds for its variables, but not for a fixed field of one file."""
@@ -277,3 +360,40 @@ class Collection:
             if dim in stored
             or (dim not in source.sizes and source.path in self._placements[dim] and not is_fixed)
         }
+
+
+def _labels_along(
+    dim: str, sources: Sequence[Source], sort: Sort | None = None
+) -> dict[Source, Axis]:
+    """The labels of those files that have a dimension, or a single label of that name."""
+    found = {}
+    for source in sources:
+        if dim in source.sizes:
+            found[source] = source.axis(dim)
+        elif (label := source.file_label(dim, sort)) is not None:
+            found[source] = label.distinct
+    return found
+
+
+def _with_period(axis: Axis) -> Axis:
+    """Whether steps are years, months or days shows in all of them, and not in a split's."""
+    return replace(axis, period=times.period(axis.values)) if axis.calendar else axis
+
+
+def _start_alike(name: str, dim: str, one: Source, other: Source) -> bool:
+    """Whether two files begin with the same values. The rest is checked once they are joined."""
+    if name not in other.variables or one.sizes[dim] != other.sizes[dim]:
+        return False
+    first, second = (each.read(name, {dim: slice(8)}) for each in (one, other))
+    return first.shape == second.shape and np.allclose(first, second, 1e-6, 0, equal_nan=True)
+
+
+def _marks(source: Source) -> dict[str, object]:
+    """What may tell a file's step: the digits in its name, and its single values."""
+    digits = re.findall(r"\d+", source.path.stem)
+    marks: dict[str, object] = {"its name": [int(each) for each in digits]} if digits else {}
+    for name in (name for name, dims in source.variables.items() if not dims):
+        with suppress(DataError):
+            marks[f"'{name}'"] = source.labels(name).distinct.values.tolist()
+    source.close()
+    return marks

@@ -1,13 +1,13 @@
 """Which labels of a coordinate or column meet a `where` condition."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
 from emubench.arrays import Array
 from emubench.data import times
-from emubench.data.axes import as_text
-from emubench.data.labels import Axis
+from emubench.data.labels import Axis, Sort, extent, shown
 from emubench.errors import DataError, unknown_choice
 from emubench.tasks.readers.dataset.options import Condition, Label
 
@@ -36,7 +36,7 @@ def matches(axis: Axis, condition: Condition, name: str) -> Array:
         raise DataError(f"'{name}' has missing values, so some samples would be in no split.")
     if condition.labels is not None:
         return _listed(axis, condition.labels, name)
-    if axis.values.dtype.kind == "U" and not axis.calendar:
+    if axis.sort == "text":
         raise DataError(
             f"'{name}' holds text such as '{axis.values[0]}', which has no order. List the "
             "labels. If they are dates, give their form under [options], as in "
@@ -55,19 +55,15 @@ def matches(axis: Axis, condition: Condition, name: str) -> Array:
     return mask
 
 
-def extent(axis: Axis) -> str:
-    """The labels in a few words."""
-    values = np.unique(axis.values)
-    if values.size <= 4 or (values.dtype.kind == "U" and not axis.calendar):
-        return ", ".join(map(shown, values[:8])) + (", ..." if values.size > 8 else "")
-    return f"{shown(values[0])} to {shown(values[-1])}"
-
-
-def shown(label: object) -> str:
-    """A label for a message. Midnight is left off a date."""
-    if isinstance(label, float | np.floating):
-        return f"{label:.8g}"
-    return str(label).removesuffix("T00:00:00")
+def sort_meant(axis: Axis, condition: Condition) -> Sort | None:
+    """The sort of labels that a condition is for, if a fault in the file has given them another."""
+    ends = [each for each in (condition.first, condition.last) if each is not None]
+    numbers = [_number(each) for each in (*ends, *(condition.labels or ()))]
+    if axis.sort == "text":
+        return "numbers" if ends else None
+    years = axis.kind == "time" and all(each and 1000 <= each <= 9999 for each in numbers)
+    is_serial = axis.sort == "numbers" and times.are_serial_dates(axis.values)
+    return "dates" if is_serial and (years or None in numbers or condition.months) else None
 
 
 def _listed(axis: Axis, labels: tuple[Label, ...], name: str) -> Array:
@@ -75,7 +71,7 @@ def _listed(axis: Axis, labels: tuple[Label, ...], name: str) -> Array:
     for label in labels:
         values, wanted = _comparable(axis, label, name)
         if not (found := values == wanted).any():
-            if axis.values.dtype.kind == "U" and axis.values.size <= _MOST_LISTED:
+            if axis.sort != "numbers" and axis.values.size <= _MOST_LISTED:
                 choices = map(shown, axis.values)
                 raise AbsentLabelError(unknown_choice(name, str(label), choices))
             raise AbsentLabelError(f"'{name}' has no label {label}. It has {extent(axis)}.")
@@ -86,9 +82,9 @@ def _listed(axis: Axis, labels: tuple[Label, ...], name: str) -> Array:
 def _comparable(axis: Axis, label: Label, name: str) -> tuple[Array, Label]:
     """The labels and the card's label, in one sort and to one precision."""
     values = axis.values
-    if values.dtype.kind == "U" and not axis.calendar:
+    if axis.sort == "text":
         if isinstance(label, bool):
-            return np.char.lower(values), str(label).lower()
+            return np.array([each.lower() for each in values.tolist()]), str(label).lower()
         return values, str(label).strip()
     number = None if axis.calendar else _number(label)
     if number is None or _is_year_among_dates(axis, number):
@@ -106,7 +102,7 @@ def _is_year_among_dates(axis: Axis, number: float) -> bool:
         return False
     low, high = axis.values.min(), axis.values.max()
     decimal_years = 1000 <= low <= high < 10_000 and (axis.values % 1 != 0).any()
-    return bool(100_001 <= low <= high <= 29_991_231 or decimal_years)
+    return bool(decimal_years or (low > 100_000 and times.has_dates_as_digits(axis.values)))
 
 
 def _number(label: Label) -> float | None:
@@ -129,19 +125,11 @@ def as_date(label: Label, name: str, axis: Axis) -> str:
 
 def _dates(axis: Axis, name: str) -> Array:
     """The labels as ISO text. Numbers may be dates such as 20150131, or decimal years."""
-    if axis.calendar:
-        return axis.values
-    import xarray as xr
-
-    refusal = DataError(
+    with suppress(ValueError):
+        dates = axis.values if axis.calendar else times.without_origin(axis.values)
+        if dates.dtype.kind == "U":
+            return dates
+    raise DataError(
         f"'{name}' holds the numbers {extent(axis)}, which have no months. Give numbers, or give "
         "the data dates."
     )
-    try:
-        numbers = xr.DataArray(axis.values, name=name)
-        dates = times.read_times(xr.Dataset(), numbers, label=name).dates
-    except DataError:
-        raise refusal from None
-    if dates.dtype.kind != "U":
-        raise refusal
-    return as_text(dates)

@@ -8,17 +8,18 @@ from pathlib import Path
 
 from emubench.core.storage import file_stamps
 from emubench.core.variables import Variable
-from emubench.data.opening import reading
+from emubench.data.array_file import ArrayFile
+from emubench.data.labels import ReadOptions
+from emubench.data.opening import form_of, open_releasable
+from emubench.data.source import Source
 from emubench.errors import DataError, MissingDataError
 from emubench.tasks.card import Declared
-from emubench.tasks.readers.dataset.array_file import ArrayFile
 from emubench.tasks.readers.dataset.collection import Collection
-from emubench.tasks.readers.dataset.finding import ARRAY_ENDINGS, find_files
-from emubench.tasks.readers.dataset.options import Options, Plan
+from emubench.tasks.readers.dataset.finding import find_files, path_expressions
+from emubench.tasks.readers.dataset.options import Plan
 from emubench.tasks.readers.dataset.selection import Selection
-from emubench.tasks.readers.dataset.source import Source
 from emubench.tasks.readers.dataset.standard import Standard, same_unit
-from emubench.tasks.readers.dataset.table_file import TableFile
+from emubench.tasks.readers.dataset.table_cache import CachedTable
 
 _Found = dict[Path, dict[str, str]]
 
@@ -89,6 +90,18 @@ class Data:
                         )
         return own
 
+    def prediction_options(self) -> ReadOptions:
+        """The card's options, with the names and the labels in paths that the data has."""
+        names = {name for files in self._open_all() for name in files.names}
+        tags = [
+            each
+            for found in self._found.values()
+            if isinstance(found, dict)
+            for each in found.values()
+        ]
+        paths = path_expressions([pattern for files in self._found for pattern in files], tags)
+        return replace(self._plan.read_options, names=sorted(names), paths=paths, binding=False)
+
     def _may_overlap(self, *names: str) -> bool:
         """A further split may look closer at a part of a scored one."""
         roles = {self._plan.card.role(name) for name in names}
@@ -117,8 +130,7 @@ class Data:
         for files, found in self._found.items():
             if files not in self._collections and isinstance(found, dict):
                 plan = self._plan
-                wanted = [*plan.variables, *plan.labels, *filter(None, [plan.options.area])]
-                sources = open_sources(found, plan.options, wanted)
+                sources = open_sources(found, plan.read_options)
                 try:
                     self._collections[files] = Collection(self.path, sources, plan, self.standard)
                 finally:
@@ -145,33 +157,26 @@ class Data:
         return replace(found, unit=stated.unit or found.unit)
 
 
-def open_sources(found: _Found, options: Options, wanted: list[str]) -> list[Source]:
+def open_sources(found: _Found, options: ReadOptions) -> list[Source]:
     """Open files by their content. They must be all arrays or all tables.
 
     Raises:
         DataError: If a file is damaged, or the two kinds are mixed.
     """
-    sources: list[Source] = []
+    arrays: list[Source] = []
+    tables: list[Source] = []
     for path, tags in found.items():
         if not path.exists():
             raise DataError(f"{path} is a link to nothing. Restore its file, or remove it.")
-        if _holds_arrays(path):
-            sources.append(ArrayFile(path, tags, options.rename))
-            sources[-1].close()
+        if form_of(path) == "container":
+            dataset, release = open_releasable(path)
+            arrays.append(ArrayFile(dataset, str(path), options, tags, release))
+            release()
         else:
-            sources.append(TableFile(path, tags, options, wanted))
-    kinds = {type(source): source.path for source in sources}
-    if len(kinds) > 1:
+            tables.append(CachedTable(path, options, tags))
+    if arrays and tables:
         raise DataError(
-            f"The files do not join: {kinds[TableFile]} is a table, and {kinds[ArrayFile]} holds "
+            f"The files do not join: {tables[-1].path} is a table, and {arrays[-1].path} holds "
             "arrays. Narrow 'files' to one of the two kinds, as in files = \"*.nc\"."
         )
-    return sources
-
-
-def _holds_arrays(path: Path) -> bool:
-    if path.is_dir() or path.name.lower().endswith(ARRAY_ENDINGS):
-        return True
-    with reading(path), path.open("rb") as file:
-        head = file.read(1024)
-    return head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05") or b"\x89HDF" in head
+    return arrays or tables

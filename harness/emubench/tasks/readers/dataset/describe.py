@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,42 +14,52 @@ from typing import Any
 import numpy as np
 
 from emubench.core.progress import notice
+from emubench.data.array_file import ArrayFile
+from emubench.data.axes import AXES
+from emubench.data.labels import ReadOptions
 from emubench.data.opening import is_zarr
+from emubench.data.source import Source
+from emubench.data.tables import ROW, Table
 from emubench.errors import DataError, MissingDataError, UsageError
 from emubench.tasks import _catalogue
 from emubench.tasks.card import Card
 from emubench.tasks.readers.dataset import guesses
-from emubench.tasks.readers.dataset.array_file import ArrayFile
-from emubench.tasks.readers.dataset.card_text import card_text
 from emubench.tasks.readers.dataset.data import Data, open_sources
 from emubench.tasks.readers.dataset.field import read_fields
 from emubench.tasks.readers.dataset.finding import ARRAY_ENDINGS, find_files
-from emubench.tasks.readers.dataset.options import Options, Plan
+from emubench.tasks.readers.dataset.options import Plan
 from emubench.tasks.readers.dataset.reader import DatasetReader
-from emubench.tasks.readers.dataset.source import Source
-from emubench.tasks.readers.dataset.table_file import ROW, TableFile
 from emubench.tasks.task import load_task
 
 _Values = dict[str, Any]
 
+_WIDTH = 100
+_BY_NAME = ("splits", "metrics")
+"""The sections that hold a table for each of their keys."""
 _VALUES_INSPECTED = 2**20
 _SPLIT_WORDS = {"train": "train(ing)?", "validation": "val(id(ation)?)?", "test": "test(ing)?"}
 _COMMENTS = {
-    "": "A draft. Check each guess, then run: emubench data prepare CARD --data PATH",
+    "": "A draft. Each guess that moves a score is marked EDIT. Check those, then run: emubench "
+    "data prepare CARD --data PATH",
     "id": "Commands and submissions name the task by this.",
     "targets": "EDIT: what models predict. This one is a guess; move others here from `inputs`.",
-    "options.files": "Under --data. Files are joined by their coordinates.",
+    "options.files": "EDIT: the files under --data that are read. Their coordinates join them.",
     "options.inputs": "EDIT: what models get. Remove whatever gives a target away.",
-    "options.samples": "These number the samples. The other dimensions are a sample's shape.",
-    "options.area": 'The weights in every mean: a variable, or "latitude" for true cell areas.',
-    "options.blocks": "What is left out in turn for confidence intervals.",
-    "options.nan_inputs": "These inputs have missing values, which models get as NaN.",
+    "options.samples": "EDIT: these number the samples. The other dimensions are a sample's shape.",
+    "options.time": "EDIT: which of `samples` is time.",
+    "options.area": 'EDIT: the weights in every mean: a variable, or "latitude" for true cell '
+    "areas. A cell whose weight is missing or zero is not scored.",
+    "options.blocks": "EDIT: what is left out in turn for confidence intervals.",
+    "options.nan_inputs": "EDIT: these inputs have missing values, which models get as NaN.",
     "options.rename": "Names in the files, and the names that this card uses for them.",
     "splits.train": "EDIT: a condition is a label, a list of labels, or a range with both ends "
-    "included. Splits must not overlap. `test` ranks, and splits named ood-NAME are scored too.",
+    "included. Splits must not overlap. Splits named ood-NAME are scored too.",
+    "splits.validation": "EDIT: what authors tune their models on.",
+    "splits.test": "EDIT: the samples that rank.",
     "variables": "One sample of each variable, so that `emubench check` and `emubench new` work "
     "without the data. Delete or correct the shapes if you change `samples`.",
 }
+_NO_AREA = "EDIT: there is no `area`, so all values weigh the same."
 
 
 def describe_data(
@@ -95,7 +107,7 @@ def _completed(card: str | os.PathLike[str], data: str | os.PathLike[str] | None
     values = plan.card.model_dump(exclude=left_out, exclude_unset=True, exclude_none=True)
     values = {key: value for key, value in values.items() if value not in ({}, [], "")}
     values["variables"] = _declared(Data(task.data, plan), plan)[0]
-    return card_text(values, {"variables": _COMMENTS["variables"]})
+    return _card_text(values, {"variables": _COMMENTS["variables"]})
 
 
 def _draft(path: Path) -> str:
@@ -104,40 +116,38 @@ def _draft(path: Path) -> str:
     head = {"id": f"my-{name}" if name in _catalogue.installed_cards() else name}
     head |= {"title": path.name.split(".")[0], "reader": "dataset"}
     first = max(sources, key=lambda source: len(source.variables))
-    if isinstance(first, TableFile):
-        candidates = guesses.for_table(first)
+    if isinstance(first, Table):
+        candidates = guesses.for_table(first, several=len(sources) > 1)
     else:
         candidates = guesses.for_arrays([each for each in sources if isinstance(each, ArrayFile)])
     failures: list[tuple[_Values, Exception]] = []
     for target, options in candidates:
         values: _Values = {**head, "targets": [target], "options": {"files": pattern} | options}
         try:
-            return card_text(_tried(values, path, sources), _COMMENTS)
+            unweighted = {} if "area" in options else {"options": _NO_AREA}
+            return _card_text(_tried(values, path, sources), _COMMENTS | unweighted)
         except (DataError, UsageError) as cause:
             failures.append((values | {"splits": {"train": {}, "test": {}}}, cause))
     values, fault = failures[0]
     notice(f"Warning: the draft does not work yet. {fault}")
-    return card_text(values, _COMMENTS | {"": f"EDIT: this draft does not work yet. {fault}"})
+    return _card_text(values, _COMMENTS | {"": f"EDIT: this draft does not work yet. {fault}"})
 
 
 def _look_at(path: Path) -> tuple[str, list[Source]]:
     """A pattern for the data, and its files. Arrays go before tables, and top folders first."""
     pattern = path.name
     if path.is_dir() and not is_zarr(path):
-        try:
-            depth, found = "", find_files(path, ["*"], own=False)
-        except MissingDataError as absent:
+        for tried in ("*", "**/*", "*.txt", "*.dat", "**/*.txt", "**/*.dat"):
             with suppress(MissingDataError):
-                depth, found = "**/", find_files(path, ["**/*"], own=False)
-            if not depth:
-                raise DataError(
-                    f"{path} has no NetCDF, Zarr, HDF5, CSV or Parquet file."
-                ) from absent
+                depth, found = "**/" * tried.startswith("**"), find_files(path, [tried], own=False)
+                break
+        else:
+            raise DataError(f"{path} has no NetCDF, Zarr, HDF5, CSV, Parquet or text file.")
         endings = [re.sub(r".*?((\.[ct]sv)?\.\w+)?$", r"\1", each.name, count=1) for each in found]
         arrays = [ending for ending in endings if ending.lower() in ("", *ARRAY_ENDINGS)]
         pattern = f"{depth}*{max(arrays or endings, key=endings.count)}"
     found = find_files(path, [pattern], own=False)
-    return pattern, open_sources(found, Options(inputs=["any"]), [])
+    return pattern, open_sources(found, ReadOptions(attributes=sum(AXES.values(), ())))
 
 
 def _tried(values: _Values, path: Path, sources: Sequence[Source]) -> _Values:
@@ -176,7 +186,7 @@ def _splits_by_label(values: _Values, path: Path) -> _Values:
     longest = ROW if files.is_table else max(files.dims, key=files.sizes.__getitem__)
     key = plan.time or plan.options.blocks or longest
     column = files.column(key)
-    axis = column.axis
+    axis = column.distinct
     if not files.is_table:  # Forcings often reach further than the targets.
         pieces = files.fields[plan.card.targets[0]].pieces
         held = [piece.placements[key].positions for piece in pieces if key in piece.placements]
@@ -202,3 +212,40 @@ def _declared(data: Data, plan: Plan) -> tuple[_Values, list[str]]:
                 entry["range"] = [float(f"{end:.3g}") for end in (known.min(), known.max())]
         declared[name] = entry
     return declared, with_nan
+
+
+def _card_text(values: Mapping[str, Any], comments: Mapping[str, str]) -> str:
+    """A card as a person would write it. A comment is keyed like `targets` or `options.area`."""
+
+    def comment(place: str) -> list[str]:
+        text = comments.get(place, "")
+        return textwrap.wrap(text, _WIDTH, initial_indent="# ", subsequent_indent="# ")
+
+    def entries(place: str, table: Mapping[str, Any]) -> list[str]:
+        lines = []
+        for key, value in table.items():
+            lines += [*comment(f"{place}.{key}".lstrip(".")), f"{_key(key)} = {_value(value)}"]
+        return lines
+
+    sections = {key: value for key, value in values.items() if isinstance(value, Mapping)}
+    lines = comment("") + entries("", {k: v for k, v in values.items() if k not in sections})
+    for section, content in sections.items():
+        tables = {section: content}
+        if section in _BY_NAME:
+            tables = {f"{section}.{_key(name)}": table for name, table in content.items()}
+        for place, table in tables.items():
+            lines += ["", *comment(place), f"[{place}]", *entries(place, table)]
+    return "\n".join(lines) + "\n"
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: object) -> str:
+    if isinstance(value, Mapping):
+        inside = ", ".join(f"{_key(key)} = {_value(each)}" for key, each in value.items())
+        return f"{{ {inside} }}" if inside else "{}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    return json.dumps(value, ensure_ascii=False, default=lambda date: date.isoformat())

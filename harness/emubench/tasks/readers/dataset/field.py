@@ -5,22 +5,64 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from emubench.arrays import Array, Arrays
-from emubench.tasks.readers.dataset.joining import Placement
-from emubench.tasks.readers.dataset.source import Source
+from emubench.data.labels import Axis, shown
+from emubench.data.source import Source
+from emubench.errors import DataError
 
 Places = Mapping[str, Array]
 """Some samples, by their position along each sample dimension."""
 
 _SMALL_BOX = 2**22
 _DENSE = 3
+_VALUES_AT_ONCE = 2**21
 
 # Weights are read on one thread while batches are read ahead on another, and files get closed.
 _READING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a file's entries along a dimension lie on the joined axis."""
+
+    first: int
+    size: int
+    scattered: Array | None = None
+    """Each entry's position, unless they run on from `first`."""
+
+    @staticmethod
+    def at(positions: Array) -> Placement:
+        """The placement of entries at these distinct positions."""
+        in_a_row = (np.diff(positions) == 1).all()
+        return Placement(int(positions.min()), positions.size, None if in_a_row else positions)
+
+    @cached_property
+    def last(self) -> int:
+        """The highest position."""
+        return self.first + self.size - 1 if self.scattered is None else int(self.scattered.max())
+
+    @property
+    def positions(self) -> Array:
+        """Each entry's position."""
+        return np.arange(self.first, self.last + 1) if self.scattered is None else self.scattered
+
+    def entries(self, positions: Array) -> Array:
+        """The file's entry at each position, or -1."""
+        if self.scattered is None:
+            inside = (positions >= self.first) & (positions <= self.last)
+            return np.where(inside, positions - self.first, -1)
+        nearest = np.searchsorted(self.scattered, positions, sorter=self._order)
+        entries = self._order[nearest.clip(max=self.size - 1)]
+        return np.where(self.scattered[entries] == positions, entries, -1)
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.argsort(self.positions)
 
 
 @dataclass(frozen=True)
@@ -52,7 +94,7 @@ class Field:
         """Where it has values, over these sample dimensions. One that it lacks has length 1."""
         covered = np.zeros([size if dim in self.dims else 1 for dim, size in sizes.items()], bool)
         for piece in self.pieces:
-            covered[box(piece, list(sizes))] = True
+            covered[_box(piece, list(sizes))] = True
         return covered
 
     def holds(self, places: Places) -> Array:
@@ -137,7 +179,7 @@ def _sources(fields: Sequence[Field], places: Places) -> set[Source]:
     return {piece.source for field in fields for piece in field.pieces_near(places)}
 
 
-def box(piece: Piece, dims: Sequence[str]) -> tuple[slice | Array, ...]:
+def _box(piece: Piece, dims: Sequence[str]) -> tuple[slice | Array, ...]:
     """The index of a piece in an array over `dims`, where one that it lacks has length 1."""
     placements = [piece.placements.get(dim, Placement(0, 1)) for dim in dims]
     if all(placement.scattered is None for placement in placements):
@@ -152,3 +194,60 @@ def _inside(piece: Piece, places: Places) -> tuple[Array, Places]:
     for found in entries.values():
         inside &= found >= 0
     return inside, entries
+
+
+def without_copies(field: Field, axes: Mapping[str, Axis], *, is_target: bool) -> Field:
+    """The field with one piece for each part. Many files repeat an area, a mask or a forcing.
+
+    Raises:
+        DataError: If two files overlap in part, differ where they overlap, or repeat a target.
+    """
+    if len(field.pieces) == 1:
+        return field
+    # Along a dimension that every file spans, one position tells as much as all.
+    cut = [
+        dim
+        for dim in field.dims
+        if any(piece.placements[dim].size < axes[dim].values.size for piece in field.pieces)
+    ]
+    holder = np.full([axes[dim].values.size for dim in cut], -1, np.int32)
+    kept: list[Piece] = []
+    for piece in field.pieces:
+        earlier = holder[_box(piece, cut)]
+        if (index := int(earlier.max())) < 0:
+            holder[_box(piece, cut)] = len(kept)
+            kept.append(piece)
+        elif is_target or (earlier != index).any() or not _agree(field, kept[index], piece):
+            raise DataError(_overlap(field, kept[index], piece, axes))
+    return replace(field, pieces=kept)
+
+
+def _agree(field: Field, first: Piece, second: Piece) -> bool:
+    """Whether the first piece has all the values of the second."""
+    shape = [placement.size for placement in second.placements.values()]
+    size, step = math.prod(shape), max(_VALUES_AT_ONCE // math.prod(field.cells.values()), 1)
+    for start in range(0, size, step):
+        samples = np.arange(start, min(start + step, size))
+        entries = np.unravel_index(samples, shape) if shape else ()
+        pairs = zip(second.placements.items(), entries, strict=True)
+        places = {dim: placement.positions[own] for (dim, placement), own in pairs} or {"": samples}
+        one, other = (
+            read_fields([replace(field, pieces=[piece])], places)[field.name]
+            for piece in (first, second)
+        )
+        if not np.allclose(one, other, rtol=1e-6, atol=0, equal_nan=True):
+            return False
+    return True
+
+
+def _overlap(field: Field, first: Piece, second: Piece, axes: Mapping[str, Axis]) -> str:
+    labels = []
+    for dim in field.dims:
+        shared = np.intersect1d(first.placements[dim].positions, second.placements[dim].positions)
+        labels.append(f"{dim} = {shown(axes[dim].values[shared[0]])}")
+    return (
+        f"The files do not join: {first.source.path} and {second.source.path} both hold "
+        f"'{field.name}'{' at ' if labels else ''}{', '.join(labels)}. Leave one out of 'files'. "
+        "If they are different scenarios or members, add the coordinate or attribute that says so "
+        "to 'samples', or take it from their names, as in files = \"tas_{scenario}.nc\"."
+    )

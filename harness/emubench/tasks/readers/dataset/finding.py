@@ -1,7 +1,7 @@
 """From a card's `files` patterns to paths."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +49,19 @@ def find_files(data: Path, patterns: Sequence[str], *, own: bool) -> dict[Path, 
     return {paths[i]: found[paths[i]] for i in natural_order(np.array(list(map(str, paths))))}
 
 
+def path_expressions(patterns: Sequence[str], tags: Sequence[Mapping[str, str]]) -> list[str]:
+    """For prediction files: the patterns with any ending, and with only the labels of the data."""
+    names = {name for each in tags for name in each}
+    known = {name: {each[name] for each in tags if name in each} for name in names}
+    choices = {name: "|".join(map(re.escape, sorted(labels))) for name, labels in known.items()}
+    stems = (re.sub(r"(\.[A-Za-z]\w*)+$", "", pattern.removeprefix("./")) for pattern in patterns)
+    return [
+        rf"(?:^|/){_expression(stem, choices)}(?:\.[A-Za-z]\w*)*$"
+        for stem in stems
+        if _PLACEHOLDER.search(stem)
+    ]
+
+
 def _matches(folder: Path, pattern: str) -> dict[Path, dict[str, str]]:
     pattern = pattern.removeprefix("./")
     if _is_data(folder / pattern):
@@ -63,7 +76,7 @@ def _matches(folder: Path, pattern: str) -> dict[Path, dict[str, str]]:
             continue
         if not _PLACEHOLDER.search(pattern):
             found[path] = {}
-        elif tags := re.fullmatch(_expression(pattern), inside.as_posix()):
+        elif tags := re.fullmatch(_expression(pattern, {}), inside.as_posix()):
             found[path] = tags.groupdict()
     return found
 
@@ -73,11 +86,12 @@ def _is_data(path: Path) -> bool:
     return path.is_file() or is_zarr(path) or (path.is_symlink() and not path.exists())
 
 
-def _expression(pattern: str) -> str:
+def _expression(pattern: str, choices: Mapping[str, str]) -> str:
     parts, seen = [], set()
     for token in re.findall(r"\{\w+\}|\*\*/|\[[^\]]+\]|.", pattern):
         if named := _PLACEHOLDER.fullmatch(token):
-            parts.append(f"(?P={named[1]})" if named[1] in seen else f"(?P<{named[1]}>[^/]+)")
+            group = f"(?P<{named[1]}>{choices.get(named[1], '[^/]+')})"
+            parts.append(f"(?P={named[1]})" if named[1] in seen else group)
             seen.add(named[1])
         elif len(token) > 1 and token.startswith("["):
             parts.append(token.replace("[!", "[^"))

@@ -5,23 +5,21 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from emubench.arrays import Array
 from emubench.core.variables import Variable
 from emubench.data import times
-from emubench.data.labels import Axis, Coordinates
+from emubench.data.labels import Axis, Column, Coordinates
 from emubench.errors import DataError
 from emubench.metrics.frame import ONE_GROUP, Frame, Grouping
 from emubench.metrics.shaped_figures import Map, Profile, Scatter, View
-from emubench.tasks.readers.dataset import joining
-from emubench.tasks.readers.dataset.array_file import ArrayFile
-from emubench.tasks.readers.dataset.collection import Column
 from emubench.tasks.readers.dataset.options import Plan
 from emubench.tasks.readers.dataset.selection import Selection
 from emubench.tasks.readers.dataset.standard import Standard, same_unit
-from emubench.tasks.readers.dataset.weighting import area_weights
+from emubench.tasks.readers.dataset.weighting import Weights, area_weights
 
 _MOST_BLOCKS = 32
 _VERTICAL = re.compile(
@@ -39,8 +37,7 @@ class Framing:
     def frame(self, targets: Sequence[Variable], *, by_site: bool) -> Frame:
         """Any truth may be missing. `by_site` keeps places apart, for means over time."""
         selection = self._selection
-        fields = [selection.files.fields[target.name] for target in targets]
-        cell_weights, sample_weights = area_weights(self._plan.options.area, selection, fields)
+        cell_weights, sample_weights = self._weights
         maps = [view for target in targets if (view := self._map(target))]
         blocks, serial = self._blocks()
         return Frame(
@@ -48,7 +45,7 @@ class Framing:
             shapes={target.name: target.shape for target in targets},
             blocks=blocks,
             serial=serial,
-            cell_weights=cell_weights,
+            cell_weights={t.name: cell_weights[t.name] for t in targets if t.name in cell_weights},
             sample_weights=sample_weights,
             gaps=frozenset(target.name for target in targets),
             over_time=self._time is not None,
@@ -57,9 +54,26 @@ class Framing:
             coordinates=self._coordinates(maps) if len(maps) == len(targets) else None,
         )
 
+    def unweighted(self) -> list[str]:
+        """A warning for each target whose cells the card's `area` does not fit."""
+        area, (cells, samples) = self._plan.options.area, self._weights
+        return [
+            f"The area '{area}' does not fit '{name}', whose cells all weigh the same."
+            for name in self._plan.card.targets
+            if area
+            and not samples
+            and name not in cells
+            and self._selection.files.fields[name].cells
+        ]
+
+    @cached_property
+    def _weights(self) -> Weights:
+        fields = [self._selection.files.fields[name] for name in self._plan.card.targets]
+        return area_weights(self._plan.options.area, self._selection, fields)
+
     def years(self) -> tuple[Array | None, Grouping | None]:
         """The calendar years of the split, and each sample's among them."""
-        if self._time is None or (years := _years(self._time.axis)) is None:
+        if self._time is None or (years := _years(self._time.distinct)) is None:
             return None, None
         return self._grouped(self._time, years)
 
@@ -87,7 +101,7 @@ class Framing:
     def _runs_down(self, dim: str) -> bool:
         """Pressure, depth and the numbers of a model's levels grow downwards. Height does not."""
         owner, unit = self._standard.owners[dim], self._standard.axes[dim].unit
-        positive = owner.attribute(dim, "positive") if isinstance(owner, ArrayFile) else ""
+        positive = owner.attribute(dim, "positive")
         if positive:
             return positive.lower() == "down"
         return "depth" in dim.lower() or not any(same_unit(unit, each) for each in ("m", "km"))
@@ -98,22 +112,26 @@ class Framing:
         if name is None:
             return Grouping.runs(self._selection.size, _MOST_BLOCKS), True
         column = self._selection.files.column(name.removesuffix(".year"))
-        keys = _years(column.axis) if name.endswith(".year") else np.arange(column.axis.values.size)
+        keys = (
+            _years(column.distinct)
+            if name.endswith(".year")
+            else np.arange(column.distinct.values.size)
+        )
         if keys is None:
             raise DataError(f'blocks = "{name}" needs dates or years, and the data has none there.')
         distinct, each = self._grouped(column, keys)
         count = min(distinct.size, _MOST_BLOCKS)
         blocks = Grouping(count, lambda start, stop: each.of(start, stop) * count // distinct.size)
-        return blocks, column is self._time or column.axis.kind == "time"
+        return blocks, column is self._time or column.distinct.kind == "time"
 
     def _sites(self) -> Grouping:
         """Scenarios and members are further steps of a place, as in the built-in tasks."""
         names = [name for name in self._plan.options.samples if name != self._plan.time]
         columns = [self._selection.files.column(name) for name in names]
         parts = [
-            self._grouped(column, np.arange(column.axis.values.size))[1]
+            self._grouped(column, np.arange(column.distinct.values.size))[1]
             for column in columns
-            if column.axis.kind not in ("member", "experiment")
+            if column.distinct.kind not in ("member", "experiment")
         ]
         counts = [part.count for part in parts]
 
@@ -129,12 +147,10 @@ class Framing:
             return None
         places = selection.places(0, selection.size)
         year, month = np.zeros(selection.size, np.int64), None
-        if self._time and self._time.axis.calendar:
-            dates = self._time.axis.values
+        if self._time and self._time.distinct.calendar:
+            dates = self._time.distinct.values
             year, months = times.years_and_months(dates[self._time.at(places)])
-            month = (
-                months if self._plan.is_series and joining.period(dates) == times.MONTH else None
-            )
+            month = months if self._plan.is_series and times.period(dates) == times.MONTH else None
         others = {d: p for d, p in places.items() if d != self._plan.time}
         run = np.unique(
             np.array([np.zeros_like(year), *others.values()]), axis=1, return_inverse=True

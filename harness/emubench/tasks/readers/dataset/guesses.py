@@ -11,12 +11,12 @@ import numpy as np
 
 from emubench.arrays import Array
 from emubench.data import times
+from emubench.data.array_file import ArrayFile
 from emubench.data.axes import AXES, kind_of_name
 from emubench.data.labels import Axis
+from emubench.data.source import Source
+from emubench.data.tables import Table
 from emubench.errors import DataError
-from emubench.tasks.readers.dataset.array_file import ArrayFile
-from emubench.tasks.readers.dataset.source import Source
-from emubench.tasks.readers.dataset.table_file import TableFile
 
 Options = dict[str, Any]
 
@@ -33,8 +33,7 @@ def for_arrays(files: Sequence[ArrayFile]) -> Iterator[tuple[str, Options]]:
     """Targets with their options, the likeliest first."""
     owners = {name: file for file in reversed(files) for name in file.data_variables}
     names = list(dict.fromkeys(name for file in files for name in file.data_variables))
-    area = next((name for file in files for name in file.variables if _AREA.fullmatch(name)), None)
-    names = [name for name in names if name != area and owners[name].variables[name]]
+    names = [name for name in names if not _AREA.fullmatch(name) and owners[name].variables[name]]
     if not names:
         raise DataError(f"{files[0].path} has no arrays of numbers outside groups.")
     outputs = [name for name in names if _OUTPUT.search(f"{name} {owners[name].path.stem}")]
@@ -59,7 +58,7 @@ def for_arrays(files: Sequence[ArrayFile]) -> Iterator[tuple[str, Options]]:
     }
     if steps and kind_of_name(steps[0]) != "time":
         options["time"] = steps[0]
-    if area or "lat" in kinds.values():
+    if (area := _area(target, file, files)) or "lat" in kinds.values():
         options["area"] = area or "latitude"
     yield target, options
     if stated := _file_labels([each for each in files if target in each.variables], samples):
@@ -69,8 +68,11 @@ def for_arrays(files: Sequence[ArrayFile]) -> Iterator[tuple[str, Options]]:
         yield target, options | {"files": pattern, "samples": ["scenario", *samples]}
 
 
-def for_table(table: TableFile) -> Iterator[tuple[str, Options]]:
-    """The last column of numbers is the target. Dates, alone or with names, may label the rows."""
+def for_table(table: Table, *, several: bool) -> Iterator[tuple[str, Options]]:
+    """The last column of numbers is the target. Dates, alone or with names, may label the rows.
+
+    If there are `several` tables, the names may be those of their files.
+    """
     texts = [name for name in table.variables if table.is_text(name)]
     time = next((name for name in table.variables if _is_time(table, name)), None)
     rename = {name: plain for name in table.variables if (plain := _plain_name(name)) != name}
@@ -91,6 +93,12 @@ def for_table(table: TableFile) -> Iterator[tuple[str, Options]]:
         series = [[], *([rename.get(name, name)] for name in texts if name != time)]
         for leading in series:
             yield target, options | {"samples": [*leading, *steps]} | named
+        if several:
+            ending = "".join(table.path.suffixes[-1:])
+            yield (
+                target,
+                options | {"files": f"{{site}}{ending}", "samples": ["site", *steps]} | named,
+            )
         yield target, options | {"blocks": steps[0]}
     yield target, options
 
@@ -111,9 +119,27 @@ def thirds(axis: Axis) -> dict[str, object]:
     if labels.size > 2:
         train, validation, test = np.split(labels, [-2 * held, -held])
         parts = {"train": train, "validation": validation, "test": test}
-    if labels.dtype.kind == "U" and not axis.calendar:
+    if axis.sort == "text":
         return {name: part.tolist() for name, part in parts.items()}
     return {name: {"from": p[0].item(), "to": p[-1].item()} for name, p in parts.items()}
+
+
+def _area(target: str, own: ArrayFile, files: Sequence[ArrayFile]) -> str | None:
+    """The area that the target names, or one in its file, or else in a file of fixed fields.
+
+    One beside another variable may be that variable's, as an ocean's is.
+    """
+    named = re.findall(r"area: *(\w+)", own.attribute(target, "cell_measures"))
+    fixed = [f for f in files if all(f.axis(dim).kind != "time" for dim in f.sizes)]
+    found = [name for file in files for name in named if name in file.variables]
+    for file in (own, *([] if named else fixed)):
+        areas = [name for name in file.variables if _AREA.fullmatch(name)]
+        # CMIP's `areacello` is missing on land.
+        found += [name for name in areas if file is own or name != "areacello"]
+    dims = {
+        name: file.variables[name] for file in files for name in found if name in file.variables
+    }
+    return next((n for n in found if dims[n] and {*dims[n]} <= {*own.variables[target]}), None)
 
 
 def _coarsest(axis: Axis) -> Array:
@@ -130,17 +156,17 @@ def _file_labels(files: Sequence[Source], samples: Sequence[str]) -> list[str]:
     for kind in ("experiment", "member"):
         for name in (name for name in reversed(AXES[kind]) if name not in samples):
             labels = [file.file_label(name) for file in files]
-            distinct = {str(label.values[0]) for label in labels if label is not None}
+            distinct = {str(label.distinct.values[0]) for label in labels if label is not None}
             if len(distinct) > 1 and all(label is not None for label in labels):
                 found.append(name)
                 break
     return found
 
 
-def _is_time(table: TableFile, name: str) -> bool:
+def _is_time(table: Table, name: str) -> bool:
     if table.is_text(name):
         with suppress(DataError):
-            return bool(table.labels(name)[0].calendar)
+            return bool(table.labels(name).calendar)
     return kind_of_name(name) == "time" and name.lower() != "t"
 
 

@@ -3,25 +3,40 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from emubench.arrays import Array
 from emubench.core.variables import Variable
-from emubench.data.labels import Axis, Labels, Surface
+from emubench.data.labels import Axis, Column, Labels, Surface
+from emubench.data.tables import ROW
 from emubench.errors import DataError
+from emubench.tasks.readers.dataset.data import Data
+from emubench.tasks.readers.dataset.options import Plan
 from emubench.tasks.readers.dataset.selection import Selection
 from emubench.tasks.readers.dataset.standard import Standard
 
 
-def labels(selection: Selection, standard: Standard, targets: Sequence[Variable]) -> Labels:
+def labels(selection: Selection, data: Data, plan: Plan) -> Labels:
     """The labels of a split."""
-    files = selection.files
+    files, standard, options = selection.files, data.standard, data.prediction_options()
+    targets = [data.variables()[name] for name in plan.card.targets]
     if files.is_table:
-        rows = {dim: axis.take(selection.outer) for dim, axis in files.axes.items()}
+        # A measured number that only chooses rows does not say which a row is.
+        keys = columns(selection, [*plan.labels, *(n for s in files.sources for n in s.tags)])
+        keys = {
+            name: column
+            for name, column in keys.items()
+            if name in plan.options.samples or column.distinct.values.dtype.kind != "f"
+        }
         others = sorted(files.names - {target.name for target in targets})
-        return Labels(samples=rows, columns=partial(columns, selection, others))
+        return Labels(
+            samples={ROW: files.axes[ROW].take(selection.outer)},
+            auxiliary={ROW: keys},
+            columns=cache(partial(columns, selection, others)),
+            options=options,
+        )
     used = selection.used
 
     def index(start: int, stop: int) -> list[Array]:
@@ -29,12 +44,16 @@ def labels(selection: Selection, standard: Standard, targets: Sequence[Variable]
         return [np.searchsorted(used[dim], places[dim]) for dim in used]
 
     is_product = math.prod(positions.size for positions in used.values()) == selection.size
+    held = {name: files.fields[name] for name in plan.card.targets if name in files.fields}
     return Labels(
         samples={dim: files.axes[dim].take(positions) for dim, positions in used.items()},
         cells=cells(standard, targets),
         index=None if is_product else index,
-        auxiliary=_landmarks(selection, standard, targets),
+        auxiliary=_auxiliary(selection, standard, targets),
         surfaces=[_cut(surface, used) for surface in standard.surfaces.values()],
+        scalars=_shared({name: files.scalars[name] for name in held}),
+        repeated={name: set(files.dims) - set(field.dims) for name, field in held.items()},
+        options=options,
     )
 
 
@@ -44,13 +63,12 @@ def cells(standard: Standard, variables: Iterable[Variable]) -> dict[str, Axis]:
     return {dim: standard.axes[dim] for dim in dims if standard.axes[dim].length is None}
 
 
-def columns(selection: Selection, names: Iterable[str]) -> dict[str, Axis]:
+def columns(selection: Selection, names: Iterable[str]) -> dict[str, Column]:
     """A table's columns, with a value for each sample. One that cannot be read is left out."""
-    places, found = selection.places(0, selection.size), {}
-    for name in names:
+    found = {}
+    for name in filter(selection.files.names.__contains__, dict.fromkeys(names)):
         with suppress(DataError):
-            column = selection.files.read_column(name)
-            found[name] = column.axis.take(column.at(places))
+            found[name] = selection.files.column(name).take(selection.outer)
     return found
 
 
@@ -60,26 +78,24 @@ def _cut(surface: Surface, used: Mapping[str, Array]) -> Surface:
     return surface.take(*(used.get(dim, np.arange(size)) for dim, size in sizes))
 
 
-def _landmarks(
+def _shared(scalars: Mapping[str, Mapping[str, Axis]]) -> dict[str, dict[str, Axis]]:
+    """Without those in which the targets differ, such as a height: one file could not give both."""
+    every = [(name, axis.values[0]) for each in scalars.values() for name, axis in each.items()]
+    differing = {name for name, label in every if dict(every)[name] != label}
+    return {t: {n: a for n, a in each.items() if n not in differing} for t, each in scalars.items()}
+
+
+def _auxiliary(
     selection: Selection, standard: Standard, targets: Sequence[Variable]
-) -> dict[str, dict[str, Axis]]:
-    """The places, times and names along each dimension that has no labels of its own."""
+) -> dict[str, dict[str, Column]]:
+    """The places, times and names along each dimension."""
     files, found = selection.files, {}
     for dim in {dim for target in targets for dim in target.dims} & standard.axes.keys():
-        if standard.axes[dim].length is not None:
-            found[dim] = standard.owners[dim].landmarks(dim)
-            standard.owners[dim].close()
-    for dim in (dim for dim in files.dims if files.axes[dim].length is not None):
-        holders = [source for source in files.sources if dim in source.sizes]
-        source = max(holders, key=lambda each: len(each.variables))
-        marks, used = source.landmarks(dim), selection.used[dim]
-        found[dim] = {}
-        for name, axis in marks.items():
-            if source.sizes[dim] == files.sizes[dim]:
-                found[dim][name] = axis.take(used)
-                continue
-            with suppress(DataError):
-                column = files.read_column(name)
-                found[dim][name] = column.axis.take(column.at({dim: used}))
-        source.close()
-    return {dim: marks for dim, marks in found.items() if marks}
+        found[dim] = standard.owners[dim].auxiliary(dim)
+        standard.owners[dim].close()
+    for dim in files.dims:
+        found[dim] = {
+            name: each.take(selection.used[dim]) for name, each in files.auxiliary(dim).items()
+        }
+    secret = {target.name for target in targets}
+    return {dim: {n: c for n, c in each.items() if n not in secret} for dim, each in found.items()}

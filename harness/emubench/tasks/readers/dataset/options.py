@@ -14,6 +14,7 @@ from pydantic import BeforeValidator, Field, field_validator
 from emubench.core.typed_files import Strict, validate
 from emubench.core.variables import Variable
 from emubench.data.axes import kind_of_name
+from emubench.data.labels import ReadOptions
 from emubench.errors import UsageError, unknown_choice
 from emubench.tasks.card import Card, Declared
 
@@ -114,6 +115,19 @@ class Plan:
         blocks = [self.options.blocks.removesuffix(".year")] if self.options.blocks else []
         return list(dict.fromkeys([*self.options.samples, *tested, *blocks]))
 
+    @property
+    def read_options(self) -> ReadOptions:
+        """How the card's files are read."""
+        options = self.options
+        return ReadOptions(
+            rename=options.rename,
+            decimal=options.decimal,
+            date_format=options.date_format,
+            encoding=options.encoding,
+            names=[*self.variables, *self.labels, *filter(None, [options.area])],
+            attributes=self.labels,
+        )
+
     def variable(self, name: str, found: Variable | None = None) -> Variable:
         """An input or a target as the data has it, or else as the card's `[variables]` say."""
         stated = self.card.variables.get(name, Declared())
@@ -124,6 +138,7 @@ class Plan:
             description=stated.description or found.description,
             anomaly=stated.anomaly,
             gaps=name in self.options.nan_inputs,
+            trusted=name in self.card.trusted,
         )
 
     def _rule(self, name: str, values: Mapping[str, Any]) -> Rule:

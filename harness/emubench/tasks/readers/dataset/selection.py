@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
 
 import numpy as np
 
-from emubench.arrays import Array
+from emubench.arrays import Array, Arrays
+from emubench.data.labels import Column, extent, shown
 from emubench.errors import DataError, MissingDataError
 from emubench.tasks.readers.dataset import conditions
-from emubench.tasks.readers.dataset.collection import Collection, Column
-from emubench.tasks.readers.dataset.field import Field, Places
+from emubench.tasks.readers.dataset.collection import Collection
+from emubench.tasks.readers.dataset.field import Field, Places, read_fields
 from emubench.tasks.readers.dataset.options import Plan
+
+_VALUES_AHEAD = 2**22
+_SAMPLES_AHEAD = 2**17
 
 
 class Selection:
@@ -53,7 +58,7 @@ class Selection:
                 raise files.unknown("variable", variable)
             self.require(files.fields[variable])
         if files.is_table and plan.options.samples:
-            self.outer = self.row_order[chosen[self.row_order]]
+            self.outer = files.row_order[chosen[files.row_order]]
 
     @property
     def size(self) -> int:
@@ -75,26 +80,6 @@ class Selection:
     def labels_used(self, column: Column) -> Array:
         """The numbers of the column's labels that any sample has, ascending."""
         return np.flatnonzero(np.bincount(column.at(self.used)))
-
-    @cached_property
-    def row_order(self) -> Array:
-        """All rows of a table, sorted by the columns that the card names as `samples`."""
-        names = self._plan.options.samples
-        columns = [self.files.column(name) for name in names]
-        every = {dim: np.arange(size) for dim, size in self.files.sizes.items()}
-        keys = np.array([column.at(every) for column in columns])
-        order = np.lexsort(keys[::-1])
-        if (repeats := (np.diff(keys[:, order]) == 0).all(axis=0)).any():
-            twice = keys[:, order[repeats.argmax()]]
-            labels = [
-                conditions.shown(c.axis.values[k]) for c, k in zip(columns, twice, strict=True)
-            ]
-            raise DataError(
-                f"{self.files.folder} has more than one row for "
-                f"{', '.join(map('{} = {}'.format, names, labels))}. Remove the repeats, or add "
-                "the column that tells them apart to 'samples'."
-            )
-        return order
 
     def shared_with(self, other: Selection) -> str | None:
         """A sample whose truth both splits take from the same place in the same file."""
@@ -133,17 +118,21 @@ class Selection:
     def describe(self, places: Places, index: int = 0) -> str:
         """One sample, by its labels."""
         labels = {dim: self.files.axes[dim].values[own[index]] for dim, own in places.items()}
-        return ", ".join(f"{dim} = {conditions.shown(label)}" for dim, label in labels.items())
+        return ", ".join(f"{dim} = {shown(label)}" for dim, label in labels.items())
 
     def _apply(self, key: str) -> None:
-        column = self.files.column(key)
+        column, condition = self.files.column(key), self._plan.rules[self.name].where[key]
+        if key not in self.files.dims and (
+            sort := conditions.sort_meant(column.distinct, condition)
+        ):
+            self.files.read_column(key, sort)  # Names the cell that is at fault, if one is.
         try:
-            met = conditions.matches(column.axis, self._plan.rules[self.name].where[key], key)
+            met = conditions.matches(column.distinct, condition, key)
         except DataError as cause:
             message = f"{self.files.folder}, in the split '{self.name}': {cause}"
             absent = isinstance(cause, conditions.AbsentLabelError)
             raise (self._absent(message) if absent else DataError(message)) from None
-        self.masks[column.dim] &= met if column.codes is None else met[column.codes]
+        self.masks[column.dims[0]] &= met[column.codes]
 
     def _samples(self) -> Array:
         """What meets the rule and is in the files: scenarios need not have the same years."""
@@ -183,7 +172,7 @@ class Selection:
 
     def _nothing_selected(self) -> str:
         held = "; ".join(
-            f"'{key}' has {conditions.extent(self.files.column(key).axis)}"
+            f"'{key}' has {extent(self.files.column(key).distinct)}"
             for key in self._plan.rules[self.name].where
         )
         return (
@@ -196,6 +185,42 @@ class Selection:
         card = self._plan.card
         is_scored = card.role(self.name) not in ("train", "validation")
         return (MissingDataError if card.hidden_targets and is_scored else DataError)(message)
+
+
+class ReadAhead:
+    """Reads some variables of a split. A read that does not follow the last one is read alone."""
+
+    def __init__(
+        self, fields: Sequence[Field], selection: Selection, dtype: type | None = None
+    ) -> None:
+        self._fields, self._selection, self._dtype = fields, selection, dtype
+        cells = sum(math.prod(field.cells.values()) for field in fields)
+        self._ahead = min(_VALUES_AHEAD // max(cells, 1), _SAMPLES_AHEAD)
+        self._held: tuple[int, int, Arrays] = 0, 0, {}
+        self._next = -1
+
+    def __call__(self, start: int, stop: int) -> Arrays:
+        """The values of the samples from `start` up to `stop`, which the caller may change."""
+        follows, self._next = start == self._next, stop
+        first, last, arrays = self._held
+        if not first <= start < stop <= last:
+            if not follows:
+                return read_fields(self._fields, self._selection.places(start, stop), self._dtype)
+            self._held, arrays = (0, 0, {}), {}  # Let go of the old values before reading anew.
+            self._held = first, last, arrays = self._read_on(start, stop - start)
+        part = slice(start - first, stop - first)
+        return {name: values[part].copy() for name, values in arrays.items()}
+
+    def _read_on(self, start: int, batch: int) -> tuple[int, int, Arrays]:
+        selection = self._selection
+        stop = min(start + max(self._ahead // batch, 1) * batch, selection.size)
+        # A file stays open only if the next read starts in it, and so will close it.
+        go_on = stop < selection.size and all(
+            len(field.pieces_near(selection.places(stop - 1, stop + 1))) == 1
+            for field in self._fields
+        )
+        places = selection.places(start, stop)
+        return start, stop, read_fields(self._fields, places, self._dtype, go_on=go_on)
 
 
 def _fullest(fields: Sequence[Field]) -> list[Field]:

@@ -11,23 +11,27 @@ import numpy as np
 
 from emubench.arrays import Array, Arrays
 from emubench.core.variables import History
+from emubench.data import screening
+from emubench.data.opening import absent_pieces
 from emubench.errors import DataError, UsageError, WithheldTargetsError
 from emubench.metrics.composed import ComposedMetric
 from emubench.metrics.frame import Frame
 from emubench.metrics.shaped_figures import ShapedFigures
 from emubench.tasks.reader import Split
-from emubench.tasks.readers.dataset import doubts, labelling
+from emubench.tasks.readers.dataset import labelling
 from emubench.tasks.readers.dataset.data import Data
 from emubench.tasks.readers.dataset.field import Places, read_fields
 from emubench.tasks.readers.dataset.framing import Framing
 from emubench.tasks.readers.dataset.options import Plan
-from emubench.tasks.readers.dataset.read_ahead import ReadAhead
 from emubench.tasks.readers.dataset.scoring import Scoring
-from emubench.tasks.readers.dataset.series import ArraySeries, Series, TableSeries
+from emubench.tasks.readers.dataset.selection import ReadAhead
+from emubench.tasks.readers.dataset.series import ArraySeries, Series, TableSeries, missing_steps
 
 if TYPE_CHECKING:
     import xarray as xr
 
+
+_MOST_WARNINGS = 3
 _RUNS_FOR_BINS, _VALUES_FOR_BINS = 4, 2**14
 
 
@@ -47,11 +51,18 @@ class DatasetSplit(Split):
         self.shapes = {key: variable.shape for key, variable in self._variables.items()}
         self.files = [source.path for source in self._files.sources]
         self.gaps = frozenset(plan.card.targets)
-        self.labels = labelling.labels(
-            selection, data.standard, [self._variables[t] for t in plan.card.targets]
-        )
-        self._lost = doubts.absent_chunks(self._files, plan, plan.card.targets)
-        self.warnings = doubts.about(selection, plan)
+        self.labels = labelling.labels(selection, data, plan)
+        self._lost = {name: self._absent_chunks(name) for name in plan.card.targets}
+        sources = self._files.sources
+        doubts = [
+            *self._files.warnings,
+            *[warning for source in sources for warning in source.warnings][:_MOST_WARNINGS],
+            *[doubt for source in sources for doubt in source.time_doubts][:1],
+            *map(self._absent_chunks, plan.options.inputs),
+            *(self._absent_chunks(name, masked_too=True) for name in plan.card.targets),
+            *missing_steps(selection, plan),
+        ]
+        self.warnings = list(dict.fromkeys(filter(None, doubts)))
         self._inputs = self._reading_ahead(plan.options.inputs, np.float32)
         self._targets = self._reading_ahead(plan.card.targets, None)
 
@@ -77,6 +88,7 @@ class DatasetSplit(Split):
 
     def frame(self, targets: Sequence[str]) -> Frame:
         self._require_targets()
+        self.warnings = list(dict.fromkeys([*self.warnings, *self._framing.unweighted()]))
         variables = [self._variables[name] for name in targets]
         return self._framing.frame(variables, by_site=self._scoring.needs_time)
 
@@ -152,9 +164,21 @@ class DatasetSplit(Split):
                     f'NaN with nan_inputs = ["{name}"] under [options].'
                 )
 
+    def _absent_chunks(self, name: str, *, masked_too: bool = False) -> str | None:
+        """A sentence, if a variable is in a Zarr store that lacks some of its chunks."""
+        stored = {name, *(old for old, new in self._plan.options.rename.items() if new == name)}
+        pieces = self._files.fields[name].pieces if name in self._files.fields else ()
+        found = (
+            absent_pieces(p.source.path, each, masked_too=masked_too)
+            for p in pieces
+            for each in stored
+        )
+        return next(filter(None, found), None)
+
     def _require_targets(self) -> None:
-        if self._lost:
-            raise DataError(self._lost[0])
+        for name, lost in self._lost.items():
+            if lost:
+                screening.judge("lost chunks", "truth", self._variables[name], lost)
         if self._selection.withheld:
             raise WithheldTargetsError(
                 f"{self._files.folder} has no {', '.join(self._plan.card.targets)} for the split "

@@ -11,12 +11,11 @@ import numpy as np
 
 from emubench.arrays import Array
 from emubench.core.variables import Variable
-from emubench.data import units
-from emubench.data.labels import Axis, Surface
-from emubench.data.surfaces import lies_on
+from emubench.data import matching, units
+from emubench.data.array_file import ArrayFile
+from emubench.data.labels import Axis, Column, Surface, extent
+from emubench.data.source import Source
 from emubench.errors import DataError
-from emubench.tasks.readers.dataset import joining
-from emubench.tasks.readers.dataset.source import Source
 
 
 class Standard:
@@ -38,7 +37,10 @@ class Standard:
         """
         dims = tuple(dim for dim in source.variables[name] if dim not in samples)
         shape = tuple(source.sizes[dim] for dim in dims)
-        own = Variable(name, source.unit(name), source.description(name), dims, shape)
+        about = source.attribute(name, "long_name") or source.attribute(name, "standard_name")
+        own = Variable(
+            name, source.unit(name), " ".join(about.replace("_", " ").split()), dims, shape
+        )
         known = self.variables.setdefault(name, own)
         origin = self._origins.setdefault(name, source.path)
         if sorted(known.dims) != sorted(dims):
@@ -58,54 +60,71 @@ class Standard:
         # Sample dimensions without labels are joined by position too, unless they come first.
         bare = [dim for dim in samples[1:] if dim in source.variables[name]]
         bare = [dim for dim in bare if source.axis(dim).length is not None]
-        self._fit_surfaces(source, orders | {dim: np.arange(source.sizes[dim]) for dim in bare})
+        if isinstance(source, ArrayFile):
+            self._fit_surfaces(source, orders | {dim: np.arange(source.sizes[dim]) for dim in bare})
         return {dim: order for dim, order in orders.items() if (np.diff(order) != 1).any()}
 
-    def _fit_surfaces(self, source: Source, orders: Mapping[str, Array]) -> None:
+    def _fit_surfaces(self, source: ArrayFile, orders: Mapping[str, Array]) -> None:
         """Dimensions that are no latitude or longitude may span a curved grid."""
         dims = sorted(dim for dim in orders if source.axis(dim).kind not in ("lat", "lon"))
         for pair in combinations(dims, 2):
-            have, picks = source.degrees_over(pair), [orders[dim] for dim in pair]
-            if pair in self.surfaces:
-                if not lies_on(self.surfaces[pair], have, *picks):
-                    raise DataError(
-                        f"The files do not join: the latitudes and longitudes along "
-                        f"({', '.join(pair)}) in {source.path} are not those in "
-                        f"{self._origins[pair]}. Put both on one grid, in one order."
-                    )
-            elif have["lat"] and have["lon"]:
-                self.surfaces[pair] = Surface(pair, have["lat"][0], have["lon"][0]).take(*picks)
-                self._origins[pair] = source.path
+            if (own := source.surface(pair, self.surfaces.get(pair))) is None:
+                continue
+            own = own.take(*(orders[dim] for dim in pair))
+            known = self.surfaces.setdefault(pair, own)
+            origin = self._origins.setdefault(pair, source.path)
+            if not matching.same_places(own, known):
+                raise DataError(
+                    f"The files do not join: the latitudes and longitudes along "
+                    f"({', '.join(pair)}) in {source.path} are not those in {origin}. Put both on "
+                    "one grid, in one order."
+                )
 
     def _order(self, source: Source, dim: str) -> Array:
-        have = source.axis(dim)
-        want, owner = self.axes.setdefault(dim, have), self.owners.setdefault(dim, source)
-        by_position = have.length is not None or want.length is not None
-        if by_position and have.values.size == want.values.size:
-            require_same_landmarks(dim, source, owner)
-            return np.arange(have.values.size)
-        if by_position or (order := joining.order_as(have, want)) is None:
-            raise DataError(
-                f"The files do not join: '{dim}' has {joining.describe(want)} in {owner.path}, but "
-                f"{joining.describe(have)} in {source.path}. Put both on one grid. If they are "
-                "meant to differ, give the dimension another name in one of the files."
-            )
-        return order
+        self.axes.setdefault(dim, source.axis(dim))
+        return order_like(dim, source, self.owners.setdefault(dim, source))
 
 
-def require_same_landmarks(dim: str, source: Source, other: Source) -> None:
-    """Refuse to join two files by position where their places, times or names differ."""
+def order_like(dim: str, source: Source, other: Source) -> Array:
+    """The entries of a file along a dimension, in the order of another file.
+
+    Raises:
+        DataError: If they are not the same entries.
+    """
+    have, want = source.axis(dim), other.axis(dim)
     if source is other:
-        return
-    theirs = other.landmarks(dim)
-    for name, axis in source.landmarks(dim).items():
-        order = joining.order_as(axis, theirs[name]) if name in theirs else np.arange(0)
-        if order is None or (np.diff(order) != 1).any():
-            raise DataError(
-                f"The files do not join: '{name}' differs along '{dim}' between {other.path} and "
-                f"{source.path}, and '{dim}' has no coordinate to match them by. Give it one, or "
-                "put both files in one order."
-            )
+        return np.arange(have.values.size)
+    theirs, ours = source.auxiliary(dim), other.auxiliary(dim)
+    places = {
+        str(column.kind): name for name, column in ours.items() if column.kind in ("lat", "lon")
+    }
+    theirs = {n if n in ours else places.get(str(c.kind), n): c for n, c in theirs.items()}
+    theirs |= {} if have.length else {dim: Column.of(have)}
+    ours |= {} if want.length else {dim: Column.of(want)}
+    shared = {name: column for name, column in theirs.items() if name in ours}
+    if have.values.size == want.values.size:
+        if not shared:
+            if theirs or ours:
+                source.warnings.append(
+                    f"{source.label} and {other.label} share no labels along '{dim}'. They were "
+                    "taken to be in one order."
+                )
+            return np.arange(have.values.size)
+        order = matching.order_as(shared, ours, source.label, source.warnings.append, dim)
+        if order is not None:
+            return order
+    others = "".join([f" and another '{name}'" for name in shared if name != dim][:1])
+    raise DataError(
+        f"The files do not join: '{dim}' has {_described(want)} in {other.path}, but "
+        f"{_described(have)}{others} in {source.path}. Put both on one grid. If they are meant to "
+        "differ, give the dimension another name in one of the files."
+    )
+
+
+def _described(axis: Axis) -> str:
+    if axis.length is not None:
+        return f"{axis.length} entries without labels"
+    return f"{axis.values.size} labels ({f'{extent(axis)} {axis.unit}'.strip()})"
 
 
 def same_unit(one: str, other: str) -> bool:

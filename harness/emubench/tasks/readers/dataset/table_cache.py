@@ -1,60 +1,64 @@
-"""Parsing a table once, a part at a time, into one plain binary file for each column.
+"""A table of data, split once into a file for each column, so that none is read whole.
 
-A column of numbers holds float64. Any other holds the int32 place of each cell among its distinct
-texts. What is wrong with a column is recorded, and matters only if a card uses it.
+`N.arrow` holds the cells of column N as they are written, and `N.bin` its float64 numbers once
+they have been asked for.
 """
 
 import hashlib
 import json
 import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from filelock import FileLock
 
 from emubench.arrays import Array
 from emubench.core.storage import atomic_path, file_stamps, home
-from emubench.data.delimited import Delimited
+from emubench.data.labels import ReadOptions
 from emubench.data.opening import reading
+from emubench.data.tables import Header, Table, parts_of
 from emubench.errors import DataError
-from emubench.tasks.readers.dataset import spellings
-from emubench.tasks.readers.dataset.options import Options
 
-_VERSION = 1
-_CELLS_AT_ONCE = 1_000_000
-_CELLS_INSPECTED = 2000
+_VERSION = 2
 
 
-@dataclass
-class _Column:
-    name: str
-    is_text: bool
-    mark: str | None = None
-    fault: str = ""
-    texts: dict[str, int] = field(default_factory=dict)
-    first_places: list[str] = field(default_factory=list)
-    """For each distinct text, the line or row in which it first occurs."""
-
-    def codes(self, cells: Sequence[str], unit: str, numbers: Sequence[int]) -> Array:
-        for cell, number in zip(cells, numbers, strict=True):
-            if cell not in self.texts:
-                self.texts[cell] = len(self.texts)
-                self.first_places.append(f"{unit} {number}")
-        return np.array([self.texts[cell] for cell in cells], "<i4")
-
-
-def parsed(path: Path, options: Options) -> Path:
-    """The folder of a table's columns: `table.json`, and `N.bin` and `N.json` for column N.
+class CachedTable(Table):
+    """A CSV or Parquet file of inputs or truth.
 
     Raises:
         DataError: If the file is no table, or has no rows.
     """
-    reading_of = [str(path.resolve()), options.decimal, options.encoding]
-    shelf = home() / "cache" / "tables" / _digest(reading_of)
+
+    def __init__(self, path: Path, options: ReadOptions, tags: Mapping[str, str]) -> None:
+        # Cards share a table's cache, unless it takes their names to find its header.
+        self._folder, header = _cached(path, replace(options, names=(), rename={}))
+        expected = {name.lower() for name in (*options.names, *options.rename)}
+        if expected and expected.isdisjoint(name.lower() for name in header.names):
+            self._folder, header = _cached(path, options)
+        super().__init__(header, [], str(path), options, tags)
+
+    def _parts(self, index: int) -> Iterator[pa.Array]:
+        path = self._folder / f"{index % (len(self._header.names) + 1)}.arrow"
+        with pa.OSFile(str(path)) as file:
+            while file.tell() < file.size():
+                yield from pa.ipc.open_stream(file).read_all().column(0).chunks
+
+    def _numbers(self, name: str) -> Array:
+        path = self._folder / f"{self._index(name)}.bin"
+        if not path.exists():
+            with atomic_path(path) as partial, partial.open("wb") as file:
+                for part in self._parse(name):
+                    part.astype("<f8").tofile(file)
+        # Mapped anew for each read, so that the pages read do not pile up in this process.
+        return np.memmap(path, "<f8", "r")
+
+
+def _cached(path: Path, options: ReadOptions) -> tuple[Path, Header]:
+    key = [str(path.resolve()), options.decimal, options.encoding, *options.names, *options.rename]
+    shelf = home() / "cache" / "tables" / _digest(key)
     folder = shelf / _digest([_VERSION, file_stamps([path.resolve()])])
     if not folder.exists():
         shelf.mkdir(parents=True, exist_ok=True)
@@ -63,120 +67,25 @@ def parsed(path: Path, options: Options) -> Path:
                 for stale in shelf.iterdir():
                     shutil.rmtree(stale, ignore_errors=True)
                 with atomic_path(folder) as partial:
-                    partial.mkdir()
                     _write(path, options, partial)
-    return folder
+    return folder, Header(**json.loads((folder / "header.json").read_text()))
 
 
-def _write(path: Path, options: Options, folder: Path) -> None:
-    columns: list[_Column] = []
-    rows = 0
-    for part in _parts(path, options, columns):
-        for index, values in enumerate(part):
-            with (folder / f"{index}.bin").open("ab") as file:
-                values.tofile(file)
-        rows += len(part[0])
-    if not rows:
-        raise DataError(f"{path} has no rows under its header.")
-    for index, column in enumerate(columns):
-        if column.is_text:
-            texts = {"texts": list(column.texts), "places": column.first_places}
-            (folder / f"{index}.json").write_text(json.dumps(texts))
-    about = [{"name": c.name, "is_text": c.is_text, "fault": c.fault} for c in columns]
-    table = {"format_version": _VERSION, "rows": rows, "columns": about}
-    (folder / "table.json").write_text(json.dumps(table))
-
-
-def _parts(path: Path, options: Options, columns: list[_Column]) -> Iterator[list[Array]]:
-    """Each part's columns. The first part fills `columns`."""
+def _write(path: Path, options: ReadOptions, folder: Path) -> None:
+    folder.mkdir()
     with reading(path):
-        with path.open("rb") as file:
-            is_parquet = file.read(4) == b"PAR1"
-        yield from _parquet(path, columns) if is_parquet else _text(path, options, columns)
-
-
-def _text(path: Path, options: Options, columns: list[_Column]) -> Iterator[list[Array]]:
-    table = Delimited(path, options.encoding)
-    for part in table.parts():
-        lines = [line for line, _ in part]
-        cells = list(zip(*(row for _, row in part), strict=True))
-        if not columns:
-            columns += _text_columns(table, cells, options.decimal)
-        yield [_values(*pair, lines) for pair in zip(columns, cells, strict=True)]
-
-
-def _text_columns(
-    table: Delimited, cells: Sequence[Sequence[str]], decimal: str | None
-) -> list[_Column]:
-    """A column's decimal mark is the one that it proves, or else the one that the others do."""
-    firsts = [each[:_CELLS_INSPECTED] for each in cells]
-    columns = [
-        _Column(name, not spellings.look_numeric(first))
-        for name, first in zip(table.names, firsts, strict=True)
-    ]
-    proved = [
-        set() if column.is_text else spellings.decimal_marks(first)
-        for column, first in zip(columns, firsts, strict=True)
-    ]
-    usual = set().union(*proved)
-    for column, own, first in zip(columns, proved, firsts, strict=True):
-        marks = own or usual
-        if not marks and table.separator != ";" and "," not in "".join(first):
-            marks = {"."}
-        column.mark = decimal or max(marks, default=None)
-    return columns
-
-
-def _values(column: _Column, cells: Sequence[str], lines: Sequence[int]) -> Array:
-    if column.is_text:
-        return column.codes([cell.strip() for cell in cells], "line", lines)
-    if not column.fault:
-        try:
-            return spellings.numbers(cells, column.mark).astype("<f8")
-        except spellings.CellError as cause:
-            column.fault = f"line {lines[cause.index]}, column '{column.name}': {cause}"
-    return np.full(len(cells), np.nan, "<f8")
-
-
-def _parquet(path: Path, columns: list[_Column]) -> Iterator[list[Array]]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    with pq.ParquetFile(path) as file:
-        schema = file.schema_arrow
-        numeric = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)
-        for each in schema:
-            is_number = any(test(each.type) for test in (*numeric, pa.types.is_decimal))
-            nested = f"column '{each.name}' holds lists. Give each entry a column, or use NetCDF"
-            fault = nested if pa.types.is_nested(each.type) else ""
-            columns.append(_Column(each.name, not is_number and not fault, fault=fault))
-        # pandas stores an evenly spaced index, such as years, as its start and step alone.
-        indexes = (schema.pandas_metadata or {}).get("index_columns", [])
-        ranges = [each for each in indexes if isinstance(each, dict) and each["name"]]
-        ranges = [each for each in ranges if str(each["name"]) not in schema.names]
-        stored = list(columns)
-        columns += [_Column(str(each["name"]), False) for each in ranges]
-        done = 0
-        for batch in file.iter_batches(max(_CELLS_AT_ONCE // len(columns), 100)):
-            rows = np.arange(done, done := done + batch.num_rows)
-            part = []
-            for column, values in zip(stored, batch.columns, strict=True):
-                if column.fault:
-                    part.append(np.full(rows.size, np.nan, "<f8"))
-                elif column.is_text:
-                    part.append(column.codes(_as_text(values), "row", rows.tolist()))
-                else:
-                    doubles = values.cast(pa.float64(), safe=False)
-                    part.append(doubles.to_numpy(zero_copy_only=False).astype("<f8"))
-            yield part + [(each["start"] + each["step"] * rows).astype("<f8") for each in ranges]
-
-
-def _as_text(values: Any) -> list[str]:
-    import pyarrow as pa
-
-    with suppress(pa.ArrowException):
-        values = values.cast(pa.string())
-    return ["" if value is None else str(value).strip() for value in values.to_pylist()]
+        header, parts = parts_of(path, options)
+        for part in parts:
+            for index, cells in enumerate(part):
+                batch = pa.record_batch([cells], ["cells"])
+                with (
+                    (folder / f"{index}.arrow").open("ab") as file,
+                    pa.ipc.new_stream(file, batch.schema) as stream,
+                ):
+                    stream.write(batch)
+    if not (folder / "0.arrow").exists():
+        raise DataError(f"{path} has no rows under its header.")
+    (folder / "header.json").write_text(json.dumps(asdict(header)))
 
 
 def _digest(value: object) -> str:

@@ -7,11 +7,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from emubench.arrays import Array
+from emubench.data.array_file import ArrayFile
 from emubench.errors import DataError
-from emubench.tasks.readers.dataset.array_file import ArrayFile
 from emubench.tasks.readers.dataset.field import Field, Places, read_fields
-from emubench.tasks.readers.dataset.read_ahead import ReadAhead
-from emubench.tasks.readers.dataset.selection import Selection
+from emubench.tasks.readers.dataset.selection import ReadAhead, Selection
 
 Weights = tuple[dict[str, Array], Callable[[int, int], Array] | None]
 """Those of each target's cells, and what gives those of a range of samples."""
@@ -95,13 +94,17 @@ def _cell_weights(field: Field, selection: Selection, targets: Sequence[Field]) 
     """An area is summed over those of its dimensions that a target lacks."""
     selection.require(field)
     # Joining files often gives a fixed field a time axis.
-    ends = (selection.places(sample, sample + 1) for sample in (0, selection.size - 1))
-    area, last = (_read(field, places)[0] for places in ends)
-    if not np.allclose(area, last, rtol=1e-6, atol=0):
-        raise DataError(
-            f"The area '{field.name}' varies both between samples and within them. Give one that "
-            "does only one of the two."
-        )
+    area = _read(field, selection.places(0, 1))[0]
+    step = max(_KEPT_IN_MEMORY // area.size, 1)
+    for start in range(0, selection.size if field.dims else 0, step):
+        places = selection.places(start, min(start + step, selection.size))
+        if (differs := ~np.isclose(_read(field, places), area, rtol=1e-6, atol=0)).any():
+            raise DataError(
+                f"The area '{field.name}' varies both between samples and within them, first at "
+                f"{selection.describe(places, int(np.argwhere(differs)[0, 0]))}. Give one that "
+                "does only one of the two, or add its dimensions to 'samples'. For a mask that "
+                "moves, store NaN in the truth."
+            )
     weights = {}
     for target in targets:
         shared = [dim for dim in field.cells if dim in target.cells]

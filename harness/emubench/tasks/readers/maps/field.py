@@ -14,7 +14,7 @@ from emubench.arrays import Array
 from emubench.core.variables import Variable
 from emubench.data import areas, axes, grids
 from emubench.data.opening import absent_pieces, reading
-from emubench.data.screening import bad_values, sentinel
+from emubench.data.screening import COLDEST_CLIMATE, bad_values, overruling, sentinel
 from emubench.data.units import conversion
 from emubench.errors import DataError, unknown_choice
 from emubench.tasks.readers.maps.rules import describe_steps
@@ -23,9 +23,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _Dates: TypeAlias = tuple[Array, Array | None, list[str]]
-
-_COLDEST_CLIMATE = 150
-"""In K: below any temperature near the surface, and far above any change in one."""
 
 
 @dataclass(frozen=True)
@@ -92,11 +89,16 @@ class Field:
         is_target: bool,
         convention: Convention | None = None,
         never_zero: bool = False,
+        trusted: bool = False,
     ) -> None:
-        """`never_zero` says that a map of zeros can only have been blanked out."""
+        """`never_zero` says that a map of zeros can only have been blanked out.
+
+        Values that are `trusted` are never taken for codes or blanks.
+        """
         self.path, self.variable = source.path, variable
         self.label = f"{source.path}: '{variable.name}' of {source.experiment}"
-        self._steps_per_year, self._never_zero = steps_per_year, never_zero
+        self._steps_per_year, self._never_zero = steps_per_year, never_zero and not trusted
+        self._trusted = trusted
         array = source.find(variable)
         self.stored_name = str(array.name)
         self._precision = abs(float(np.ravel(array.encoding.get("scale_factor", 0))[0]))
@@ -217,7 +219,8 @@ class Field:
                     f"{self.label} has no latitude and longitude. Only zeros may stand for a map."
                 )
             values = np.zeros((*values.shape, *self._shape), np.float32)
-        self._refuse_fill_values(values, steps)
+        if not self._trusted:
+            self._refuse_fill_values(values, steps)
         if self._never_zero and self.lost_chunks:
             self._refuse_lost_tiles(values)
         if (self._scale, self._offset) != (1.0, 0.0):
@@ -227,7 +230,7 @@ class Field:
                 converted = np.where(blank, values, converted)
             values = converted
         if self._convention and values.size:
-            self._check_magnitude(values[0], self._convention)
+            self._check_magnitude(values, self._convention)
         if self._never_zero and self.variable.unit == "K" and values.size:
             self._check_temperatures(values, steps)
         return values
@@ -256,26 +259,28 @@ class Field:
             raise DataError(
                 f"{self.label} has {counts.sum():,} fill value(s) ({value:g}), in "
                 f"{self.describe(steps[counts > 0])}. Replace them with real values. If they "
-                "mask land or sea, declare them as `_FillValue`."
+                f"mask land or sea, declare them as `_FillValue`. {overruling(self.variable)}"
             )
 
     def _refuse_lost_tiles(self, values: Array) -> None:
         """A lost chunk that covers whole maps is found as blank maps."""
         zero = values == 0
         if (zero.any(axis=(2, 3)) & ~zero.all(axis=(2, 3))).any():
-            raise DataError(self.lost_chunks)
+            raise DataError(f"{self.lost_chunks} {overruling(self.variable)}")
 
     def _check_temperatures(self, values: Array, steps: Array) -> None:
         low, high = (extreme.reduce(values, axis=(2, 3)) for extreme in (np.fmin, np.fmax))
-        if self.variable.anomaly and (high > _COLDEST_CLIMATE).any():
+        if self.variable.anomaly and (high > COLDEST_CLIMATE).any():
             raise DataError(
                 f"{self.label} reaches {np.nanmax(high):.0f} K, so it holds absolute temperatures, "
-                "but the task scores anomalies. Subtract a baseline climate."
+                "but the task scores anomalies. Subtract a baseline climate. "
+                + overruling(self.variable)
             )
-        if (impossible := ((low <= 0) & (high > _COLDEST_CLIMATE)).any(axis=1)).any():
+        if (impossible := ((low <= 0) & (high > COLDEST_CLIMATE)).any(axis=1)).any():
             raise DataError(
                 f"{self.label} has cells at or below 0 K in {self.describe(steps[impossible])}. "
-                "Restore them. If they mask land or sea, store them as NaN."
+                "Restore them. If they mask land or sea, store them as NaN. "
+                + overruling(self.variable)
             )
 
     def _check_magnitude(self, values: Array, convention: Convention) -> None:

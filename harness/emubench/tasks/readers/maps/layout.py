@@ -1,6 +1,6 @@
 """What a split of maps needs to know of its card and its reader."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Protocol
 
@@ -37,6 +37,7 @@ class Layout:
     rules: SplitRules
     conventions: Mapping[str, Convention]
     withheld_advice: str
+    trusted: Collection[str]
     ensemble_size: int | None
     """Set if the card scores ensembles, against all of the data's members."""
     metric: Callable[[Coordinates, frozenset[str]], Metric]

@@ -86,6 +86,7 @@ class MapReader(Reader):
             rules=self.rules,
             conventions=self.conventions,
             withheld_advice=self.withheld_advice,
+            trusted=self.card.trusted,
             ensemble_size=self.card.ensemble_size,
             metric=self.metric,
         )

@@ -239,6 +239,7 @@ class MapSplit(Split):
             is_target=is_target,
             convention=layout.conventions.get(variable.name),
             never_zero=is_target and variable.name not in layout.options.extra_targets,
+            trusted=variable.name in layout.trusted,
         )
 
     def _forcings(self, experiment: str) -> dict[str, Field]:
@@ -346,15 +347,17 @@ class MapSplit(Split):
 
     @cached_property
     def _withheld(self) -> str:
-        """Why there are no targets, judged by the two ends of each experiment's steps."""
+        """Why there are no targets, if one is zero in all the steps of an experiment."""
         for experiment in self._experiments:
             if not experiment.targets:
                 return f"The {experiment.name} targets are withheld: their file is not there."
             runs = [run for owner, run in self._runs if owner is experiment]
             for field in experiment.targets.values() if runs else ():
                 member = self._scored_member(field)
-                ends = (field.read(step, member) for step in (runs[0][:1], runs[-1][-1:]))
-                if all(map(truth.is_all_zero, ends)):
+                steps = np.concatenate(runs)
+                parts = np.split(steps, range(1, steps.size, _STEPS_PER_READ))
+                blank = all(truth.is_all_zero(field.read(part, member)) for part in parts)
+                if blank and field.variable.name not in self._layout.trusted:
                     return f"The {experiment.name} targets are withheld: {field.label} is all zero."
         return ""
 

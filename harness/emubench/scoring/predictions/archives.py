@@ -11,32 +11,16 @@ from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path, PurePosixPath
-from typing import IO, Any, Literal
+from typing import IO, Any
+
+import numpy as np
 
 from emubench.core.limits import Limits
-from emubench.data.opening import is_zarr
+from emubench.data.axes import natural_order
+from emubench.data.opening import ENDINGS, MAGIC, form_of, is_zarr
 from emubench.errors import SubmissionError
 from emubench.submission._contents import File, zip_files
 
-Form = Literal["container", "npz", "npy", "parquet", "text"]
-
-_FORMS: dict[str, Form] = {
-    **dict.fromkeys((".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".zarr"), "container"),
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), "container"),
-    **dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
-    **dict.fromkeys((".parquet", ".pq"), "parquet"),
-    ".npz": "npz",
-    ".npy": "npy",
-}
-_MAGIC: dict[bytes, Form] = {
-    b"CDF\x01": "container",
-    b"CDF\x02": "container",
-    b"CDF\x05": "container",
-    b"\x89HDF": "container",
-    b"PK\x03\x04": "npz",
-    b"\x93NUM": "npy",
-    b"PAR1": "parquet",
-}
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -63,23 +47,15 @@ def holds_predictions(path: Path) -> bool:
     if path.suffix.lower() == ".zip":
         with suppress(zipfile.BadZipFile, OSError, ValueError), zipfile.ZipFile(path) as archive:
             return _only_predictions(archive.namelist())
-    return path.suffix.lower() in (*_FORMS, *_WRAPPERS)
+    return path.suffix.lower() in (*ENDINGS, *_WRAPPERS)
 
 
 def plain_name(name: str) -> str:
     """A file's name without the endings of its format and its compression."""
     path = PurePosixPath(name)
-    while path.suffix.lower() in (*_FORMS, *_WRAPPERS, ".zip"):
+    while path.suffix.lower() in (*ENDINGS, *_WRAPPERS, ".zip"):
         path = path.with_suffix("")
     return path.name
-
-
-def form_of(path: Path) -> Form:
-    """A file's format by its first bytes, or else by its name, so that damage gets its message."""
-    if path.is_dir():
-        return "container"
-    with path.open("rb") as file:
-        return _MAGIC.get(file.read(4)) or _FORMS.get(path.suffix.lower(), "text")
 
 
 def prediction_files(path: Path, scratch: Path, limits: Limits) -> list[Path]:
@@ -94,9 +70,10 @@ def prediction_files(path: Path, scratch: Path, limits: Limits) -> list[Path]:
         if file.is_file():
             inner = unpacker.unwrap(file, scratch / path.name / file.relative_to(root))
         files += _data_files(inner) if inner.is_dir() else [inner]
-    # Tables beside arrays are logs or scores.
+    files = [files[index] for index in natural_order(np.array(list(map(str, files))))]
+    # Tables beside arrays are logs or scores, and plain text beside tables is a note.
     arrays = [file for file in files if form_of(file) not in ("text", "parquet")]
-    return arrays or files
+    return arrays or [file for file in files if file.suffix.lower() != ".txt"] or files
 
 
 def _only_predictions(names: Iterable[str]) -> bool:
@@ -115,8 +92,8 @@ def _names_under(folder: Path) -> Iterator[str]:
 
 
 def _is_data(name: str) -> bool:
-    ending = PurePosixPath(name).suffix.lower()
-    return ending in (*_FORMS, *_WRAPPERS) and ending != ".txt"
+    is_note = name.lower().startswith(("readme", "license", "requirements"))
+    return PurePosixPath(name).suffix.lower() in (*ENDINGS, *_WRAPPERS) and not is_note
 
 
 def _data_files(path: Path, above: tuple[Path, ...] = ()) -> list[Path]:
@@ -153,7 +130,7 @@ class _Unpacker:
                 self._write(self._tar_files(tar), folder)
             return folder
         # The readers of text unzip it themselves, under a tighter bound.
-        if opener is open or (opener is gzip.open and inner[:4] not in _MAGIC):
+        if opener is open or (opener is gzip.open and inner[:4] not in MAGIC):
             return file
         name = place.stem if place.suffix.lower() in _WRAPPERS else f"{place.name}.unpacked"
         self._write([File(name, 0, partial(opener, file, "rb"))], place.parent)
