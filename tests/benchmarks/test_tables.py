@@ -1,4 +1,4 @@
-"""A shuffled prediction CSV of 1.9 million rows, against a pandas merge. Both are whole processes."""
+"""A shuffled prediction CSV of 1.9 million rows against a pandas merge, as whole processes."""
 
 import json
 import os

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from emubench.data.areas import cell_widths, uneven_areas
-from emubench.data.grids import read_grid
+from emubench.data.grids import cell_widths, read_grid, uneven_areas
 from emubench.errors import DataError
 
 LON = np.arange(4) * 90.0

@@ -105,3 +105,14 @@ def test_a_code_far_from_the_rest_is_a_sentinel(code):
 )
 def test_real_extremes_are_no_sentinels(values):
     assert sentinel(values) is None
+
+
+@pytest.mark.parametrize(
+    ("dtype", "attrs", "masked"),
+    [("u1", {}, 0), ("u1", {"valid_min": 1}, 1), ("i1", {"_Unsigned": "true", "valid_min": 1}, 1)],
+)
+def test_bytes_have_no_default_fill_value(tmp_path, dtype, attrs, masked):
+    stored = np.arange(256).astype(dtype)
+    xr.Dataset({"cover": ("n", stored, attrs | {"scale_factor": 0.5})}).to_netcdf(tmp_path / "f.nc")
+    expected = np.r_[[np.nan] * masked, np.arange(masked, 256) / 2]
+    np.testing.assert_array_equal(open_container(tmp_path / "f.nc").cover, expected)

@@ -185,3 +185,24 @@ def test_a_forecast_needs_its_valid_time(tmp_path):
 def test_members_sort_by_their_numbers():
     labels = np.array(["r10i1p1f1", "r2i1p1f1", "r1i1p1f2", "r1i1p1f1"])
     assert axes.natural_order(labels).tolist() == [3, 2, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "units",
+    [
+        "hours since 2000-01-01 06",
+        "hours since 2000-01-01T06Z",
+        "hours since 2000-1-1 6:0:0.0",
+        "hours since 2000-01-01T060000",
+        "hours since 2000-01-01 08 +02",
+        "nanoseconds since 2000-01-01 06:59:59.999999",
+    ],
+)
+def test_an_origin_is_read_whole(units):
+    time = xr.DataArray([1 if units.startswith("hours") else 1000], attrs={"units": units})
+    assert times.read_times(xr.Dataset(), time, label="f").dates.tolist() == ["2000-01-01T07:00:00"]
+
+
+def test_an_origin_that_is_not_understood_is_refused():
+    with pytest.raises(DataError, match="does not count from a date"):
+        decode_time(xr.DataArray([1], attrs={"units": "hours since 2000-01-01 6 PM"}), "f")

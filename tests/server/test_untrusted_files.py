@@ -77,7 +77,7 @@ def test_a_file_scores_the_same_from_the_sandbox(task, predictions, tmp_path, mo
         dataset.isel(time=slice(None, None, -1)).to_netcdf(tmp_path / "celsius.nc")
     arguments = {"task": task, "split": "test", "track": False}
     plain = emubench.score(tmp_path / "celsius.nc", **arguments)
-    monkeypatch.delattr(prediction_file, "_File")
+    monkeypatch.delattr(prediction_file.PredictionFile, "all_parts")
     isolated = emubench.score(tmp_path / "celsius.nc", options=ISOLATED, **arguments)
     assert plain.status == "scored" and isolated.metrics == plain.metrics
 

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from emubench.arrays import Array
-from emubench.data import areas, axes, cell_parsing, times
+from emubench.data import axes, cell_parsing, grids, times
 from emubench.data.labels import Axis, Column, Kind, ReadOptions, Sort, Surface
 from emubench.data.opening import reading
 from emubench.data.source import Picks, Source
 from emubench.errors import DataError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class ArrayFile(Source):
@@ -114,6 +117,8 @@ class ArrayFile(Source):
         return Surface(dims, lat, lon, (names[0], names[1]))
 
     def labels(self, name: str, sort: Sort | None = None) -> Column:
+        import xarray as xr
+
         coordinate, dims = self._dataset[name], self.variables[name]
         if sort == "dates" and axes.kind_of(coordinate) != "time":
             coordinate = coordinate.assign_attrs(standard_name="time")
@@ -136,7 +141,7 @@ class ArrayFile(Source):
         if self._holds_dates(name):
             dates = self.labels(name)
             years = times.decimal_years(dates.distinct.values)[dates.codes]
-            variable = xr.Variable(variable.dims, years)
+            variable = variable.to_base_variable().copy(data=years)
         elif variable.dtype.kind not in "iufb":
             held = "text" if variable.dtype.kind in "OSUT" else variable.dtype
             raise DataError(f"{self.label}: '{name}' is {held}, not numbers. Code it as numbers.")
@@ -162,11 +167,11 @@ class ArrayFile(Source):
         named = {line.name: line.variable for line in lines.values()}
         dataset = self._dataset.drop_vars(list(named)).assign_coords(named)
         with reading(self.label):
-            if "lon" in kinds and areas.uneven_areas(dataset, kinds["lat"], kinds["lon"]) is None:
+            if "lon" in kinds and grids.uneven_areas(dataset, kinds["lat"], kinds["lon"]) is None:
                 dim = next(dim for dim, line in lines.items() if line is kinds["lat"])
                 return {dim: np.cos(np.radians(axes.degrees(kinds["lat"]))).clip(0)}
             return {
-                dim: areas.cell_widths(dataset, line.name, label=self.label)
+                dim: grids.cell_widths(dataset, line.name, label=self.label)
                 for dim, line in lines.items()
             }
 

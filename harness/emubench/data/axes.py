@@ -113,26 +113,12 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.set_coords(names)
 
 
-def axis_of(
-    dataset: xr.Dataset,
-    coordinate: xr.DataArray,
-    *,
-    label: str,
-    warn: Warn | None = None,
-) -> Axis:
+def axis_of(dataset: xr.Dataset, coordinate: xr.DataArray, *, label: str, warn: Warn) -> Axis:
     """The labels of a coordinate whose bounds, if it has any, are in `dataset`."""
     kind, unit = kind_of(coordinate), str(coordinate.attrs.get("units", "")).strip()
     numeric = getattr(coordinate.dtype, "kind", "") in "iuf"
     if kind == "time" and (not numeric or "since" in unit):
-        steps = times.read_times(dataset, coordinate, label=label)
-        if warn and steps.calendar:
-            months = np.unique(steps.dates.astype(f"U{times.MONTH}"))
-            if months.size == steps.dates.size > 1:
-                yearly = np.unique(months.astype(f"U{times.YEAR}")).size == months.size
-                period = times.YEAR if yearly else times.MONTH
-                times.check_periods(steps, coordinate, period, label=label, warn=warn)
-        stamps = None if np.array_equal(steps.stamps, steps.dates) else steps.stamps
-        return Axis(steps.dates, "time", calendar=steps.calendar, stamps=stamps)
+        return time_axis(times.read_times(dataset, coordinate, label=label), label, warn)
     if coordinate.dtype.kind == "m":
         return Axis(np.atleast_1d(coordinate.values) / np.timedelta64(1, "s"), kind, "s")
     if not numeric:
@@ -140,6 +126,16 @@ def axis_of(
     if kind in ("lat", "lon"):
         return Axis(degrees(coordinate), kind, "degrees_north" if kind == "lat" else "degrees_east")
     return Axis(np.atleast_1d(coordinate.values), kind, unit)
+
+
+def time_axis(steps: times.Times, label: str, warn: Warn) -> Axis:
+    """Decoded steps as labels. Those of a month or a year each are checked for their periods."""
+    months = np.unique(steps.dates.astype(f"U{times.MONTH}"))
+    if months.size == steps.dates.size > 1:
+        yearly = np.unique(months.astype(f"U{times.YEAR}")).size == months.size
+        times.check_periods(steps, times.YEAR if yearly else times.MONTH, label, warn)
+    stamps = None if np.array_equal(steps.stamps, steps.dates) else steps.stamps
+    return Axis(steps.dates, "time", calendar=steps.calendar, stamps=stamps)
 
 
 def degrees(coordinate: xr.DataArray) -> Array:
@@ -161,13 +157,11 @@ def calendar_steps(
     monthly: bool,
     label: str,
     warn: Warn,
-    first_due: str = "",
 ) -> tuple[Array, Array | None]:
     """The year and month of each of an array's steps. The months are None if it states none."""
     require_valid_time(array, time, label, warn)
     steps = times.read_times(dataset, time, label=label)
-    period = times.MONTH if monthly else times.YEAR
-    times.check_periods(steps, time, period, label=label, warn=warn, first_due=first_due)
+    times.check_periods(steps, times.MONTH if monthly else times.YEAR, label, warn)
     years, months = times.years_and_months(steps.dates)
     for name, coordinate in array.coords.items():
         if months is None and str(name).lower() == "month" and coordinate.dims == time.dims:

@@ -26,7 +26,7 @@ from emubench.errors import DataError
 _WESTERN = "emubench-western"
 _SEPARATORS = "\t;|, "
 _LINES_INSPECTED = 300
-_CELLS_AT_ONCE = 200_000
+_CHARACTERS_AT_ONCE = 2**22
 _LONGEST_LINE = 2**22
 _END = "\x1a"
 """An empty line of DOS. One is added to every file, and an open quotation mark would swallow it."""
@@ -58,69 +58,65 @@ class Delimited:
         self.units = [""] * len(names)
         rows = [row for row in _split(lines, self.separator) if row[0] > self._skipped]
         for line, cells in _rows_of_units([row for row in rows if len(row[1]) == len(names)])[::-1]:
-            self.units = [cell.strip(" ()[]") for cell in cells]
+            self.units = [cell.strip(" ()[]").removesuffix("-") for cell in cells]
             self._skipped = max(self._skipped, line)
 
     def parts(self) -> Iterator[tuple[list[pa.Array], Array]]:
         """The columns of some rows as text, and the line of each row."""
-        for rows, lines in self._rows():
-            columns, kept = self._columns(rows, lines)
-            if kept.size:
-                yield columns, lines[kept]
-
-    def _rows(self) -> Iterator[tuple[list[list[str]], Array]]:
-        count = max(_CELLS_AT_ONCE // len(self.names), 100)
         with self._open() as file:
             # A title may hold a lone quotation mark, so it is not parsed.
-            reader = _reader(
-                chain(islice(_lines(file), self._skipped, None), [_END]), self.separator
-            )
-            done, fault = self._skipped, ""
-            while not fault:
-                rows: list[list[str]] = []
-                try:
-                    rows.extend(islice(reader, count))
-                except csv.Error:
-                    fault = f"a cell has over {csv.field_size_limit():,} characters. Shorten it, or"
-                if not rows and not fault:
-                    return
-                heights = np.ones(len(rows), np.int64)
-                if self._skipped + reader.line_num - done != len(rows):
-                    heights += np.array(["".join(cells).count("\n") for cells in rows], np.int64)
+            done = len(list(islice(_lines(file), self._skipped)))
+            while text := file.read(_CHARACTERS_AT_ONCE) + file.readline(_LONGEST_LINE):
+                rows, heights = self._rows(text, file, done)
                 lines = done + 1 + np.cumsum(heights) - heights
                 done += int(heights.sum())
-                if not fault and heights[-1] > 1 and rows[-1][-1].rstrip().endswith(_END):
-                    done, fault = lines[-1] - 1, "a cell runs on to the end of the file, so"
-                if not fault:
-                    yield rows, lines
-        raise DataError(f"{self.path}, line {done + 1}: {fault} close its quotation mark.")
+                columns, kept = self._columns(rows, lines)
+                if kept.any():
+                    yield columns, lines[kept]
 
-    def _columns(self, rows: list[list[str]], lines: Array) -> tuple[list[pa.Array], Array]:
+    def _rows(self, text: str, rest: TextIO, done: int) -> tuple[pa.ListArray, Array]:
+        """The cells of the rows that start in some text, and the number of lines of each row."""
+        lines = pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").values
+        is_short = pc.max(pc.binary_length(lines)).as_py() <= csv.field_size_limit()
+        if '"' not in text and self.separator != " " and is_short:
+            return pc.split_pattern(lines, self.separator), np.ones(len(lines), int)
+        reader = _reader(chain(io.StringIO(text), _lines(rest), [_END]), self.separator)
+        rows, ends, fault = [], [0], ""
+        try:
+            for cells in islice(reader, len(lines)):
+                if reader.line_num > ends[-1] + 1 and cells[-1].rstrip().endswith(_END):
+                    fault = "a cell runs on to the end of the file, so"
+                    break
+                rows.append(tuple(cells))  # The garbage collector has no work with tuples of text.
+                ends.append(reader.line_num)
+        except csv.Error:
+            fault = f"a cell has over {csv.field_size_limit():,} characters. Shorten it, or"
+        if fault:
+            line = done + ends[-1] + 1
+            raise DataError(f"{self.path}, line {line}: {fault} close its quotation mark.")
+        return pa.array(rows, pa.list_(pa.string())), np.diff(ends)
+
+    def _columns(self, rows: pa.ListArray, lines: Array) -> tuple[list[pa.Array], Array]:
         """Only the rows that stand out by their width or their first cell are looked at singly."""
-        width = len(self.names)
-        named = max(index + 1 for index, cell in enumerate(self._header) if cell.strip())
-        table = pa.array(rows, pa.list_(pa.string()))
-        cells, starts = pc.utf8_trim_whitespace(table.values), table.offsets.to_numpy()
-        odd = np.diff(starts) != width
-        firsts = cells.take(starts[:-1][~odd])
-        marks = pa.array(["", _END, "\ufeff", "```", self._header[0].strip()])
-        odd[~odd] = pc.is_in(firsts, marks).to_numpy(zero_copy_only=False)
-        keep = np.ones(len(rows), bool)
+        header, width = [cell.strip() for cell in self._header], len(self.names)
+        named = max(index + 1 for index, cell in enumerate(header) if cell)
+        cells, offsets = pc.utf8_trim_whitespace(rows.values), rows.offsets.to_numpy()
+        odd, kept = np.diff(offsets) != width, np.ones(len(rows), bool)
+        marks = pa.array(["", _END, "\ufeff", "```", header[0]])
+        odd[~odd] = np.asarray(pc.is_in(cells.take(offsets[:-1][~odd]), marks))
         for index in np.flatnonzero(odd).tolist():
-            row = rows[index]
-            if _is_empty(row) or row == self._header or (len(row) != width and _is_comment(row)):
-                keep[index] = False
-            elif len(row) < named or any(map(str.strip, row[width:])):
+            row = cells[offsets[index] : offsets[index + 1]].to_pylist()
+            if _is_empty(row) or row == header or (len(row) != width and _is_comment(row)):
+                kept[index] = False
+            elif len(row) < named or any(row[width:]):
                 raise DataError(
                     f"{self.path}, line {lines[index]}: {len(row)} cell(s), where the header has "
                     f"{named}. Complete or delete the line. Numbers with decimal commas need "
                     "quotation marks, or semicolons between them."
                 )
-        starts, ends = starts[:-1][keep], starts[1:][keep]
-        places = (
-            pa.array(starts + column, mask=starts + column >= ends) for column in range(width)
-        )
-        return [cells.take(each).fill_null("") for each in places], np.flatnonzero(keep)
+        starts, ends = offsets[:-1][kept], offsets[1:][kept]
+        places = (pa.array(starts + i, mask=starts + i >= ends) for i in range(width))
+        return [cells.take(each).fill_null("") for each in places], kept
 
     def _open(self) -> TextIO:
         """What is not UTF-8 is taken for Windows-1252."""
@@ -253,7 +249,9 @@ def _rows_of_units(rows: list[Row]) -> list[Row]:
                 is_value |= cell[:1].isdigit() or cell_parsing.is_number(cell)
             else:
                 is_value |= any(map(str.isdigit, cell)) or (bool(cell) and cell in column[2:])
-        if is_value or cell_parsing.look_numeric(over_numbers):
+        # A dash stands for no unit, unless the row may be one of missing values.
+        dashes = set(over_numbers) == {"-"} and len(over_numbers) < len(cells) and "" in cells
+        if is_value or (cell_parsing.look_numeric(over_numbers) and not dashes):
             return rows[:count]
     return []
 

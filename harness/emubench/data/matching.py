@@ -31,13 +31,8 @@ def positions(
 ) -> tuple[Array, bool]:
     """For each entry of a file, the position of the task's entry with its labels, or `UNMATCHED`.
 
-    Args:
-        have: Some of the task's labels, under its names. Their codes broadcast together.
-        want: The task's labels along one dimension.
-        label: Leads messages.
-        warn: Takes warnings.
-        own: The dimension's own coordinate. It decides, unless it merely numbers entries that
-            the other labels tell apart.
+    `have` has some of the names of `want`, and its codes broadcast together. `own` names the
+    dimension's own coordinate, which decides unless it merely counts what the others tell apart.
 
     Returns:
         The positions, and whether the labels tell all of the task's entries apart. One that they
@@ -53,17 +48,20 @@ def positions(
             if decided:
                 return found, True
 
+    # Both sides number their entries by the labels so far, until the task's all differ.
     theirs, ours, unused = np.array(0), np.array(0), dict(have)
     for names, their_codes, our_codes in _codes(have, want, label, warn):
-        size = int(our_codes.max()) + 1
-        ours, combinations = pd.factorize(ours * size + our_codes.astype(np.int64))
+        size = int(max(our_codes.max(), their_codes.max(initial=0))) + 1
+        ours = ours * size + our_codes.astype(np.int64)
         unknown = (theirs == UNMATCHED) | (their_codes == UNMATCHED)
-        theirs = _exactly(np.where(unknown, UNMATCHED, theirs * size + their_codes), combinations)
+        theirs = np.where(unknown, UNMATCHED, theirs * size + their_codes)
+        if max(ours.max(), theirs.max(initial=0)) > 4 * ours.size:  # Most numbers are unused.
+            ours, used = pd.factorize(ours)
+            theirs = _exactly(theirs, used)
         unused = {name: column for name, column in unused.items() if name not in names}
-        if combinations.size == ours.size:
+        if (alone := np.bincount(ours)[ours] == 1).all():
             break
-    alone = np.bincount(ours)[ours] == 1
-    place = np.full(ours.size + 1, UNMATCHED)
+    place = np.full(4 * ours.size + 2, UNMATCHED)
     place[ours[alone]] = np.flatnonzero(alone)
     found = place[theirs]
     for name, column in unused.items():

@@ -97,7 +97,7 @@ def _valid_range(variable: xr.Variable) -> tuple[float, float]:
     """The lowest and highest valid value, in the terms of the values that the variable holds."""
     attrs = variable.attrs
     stated = [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)]
-    stated = list(np.ravel(attrs.get("valid_range", stated)))
+    stated = list(np.ravel(attrs["valid_range"])) if "valid_range" in attrs else stated
     if len(stated) != 2 or any(np.asarray(limit).dtype.kind not in "iuf" for limit in stated):
         return -np.inf, np.inf
     limits = np.array(stated, np.float64)

@@ -4,10 +4,8 @@ A suspicion never changes or drops a value. `_OUTCOMES` says where it refuses, a
 `trusted` makes a warning of that.
 """
 
-import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -39,7 +37,7 @@ _REMEDIES: dict[Role, str] = {
 _FILL_MAGNITUDE = 1e19
 _FILL_CODES = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -32767.0, -32768.0)
 _FEWEST_OTHERS = 20
-"""Among fewer values, a real one may stand apart by chance, and a step may be zero throughout."""
+"""Among fewer values, a real one may stand apart by chance."""
 _EXTREMES_KEPT = 12
 _LEAST_RUN = 3
 _LEAST_MASK = 0.05
@@ -101,8 +99,7 @@ def sentinel(values: Array) -> float | None:
     return next((value for value, certain in extremes.codes() if certain), None)
 
 
-@dataclass(frozen=True)
-class Steps:
+class Steps(NamedTuple):
     """The runs of samples that may have been blanked out together."""
 
     starts: Array
@@ -111,31 +108,13 @@ class Steps:
     called: str
     wide: bool
     """Whether a step has too many values to be zero throughout by chance."""
-    maps: bool
-
-    @staticmethod
-    def even(size: int, width: int, shape: Sequence[int], *, maps: bool) -> "Steps":
-        """Steps of `width` samples, each of some shape."""
-        is_field = len(shape) > 1 and math.prod(shape) >= _FEWEST_OTHERS
-        wide = is_field or width >= _FEWEST_OTHERS
-        return Steps(np.arange(0, size, width), size, "steps", wide, maps and len(shape) == 2)
-
-    @staticmethod
-    def files(lengths: Sequence[int]) -> "Steps":
-        """Columns are zero at night, but a whole file of them is not."""
-        wide = min(lengths) >= _FEWEST_OTHERS
-        return Steps(np.cumsum([0, *lengths[:-1]]), sum(lengths), "files", wide, maps=False)
+    maps: bool = False
 
 
 class Screen:
     """Watches all of one variable in one split, batch by batch. NaN is passed over.
 
-    Args:
-        variable: What is watched.
-        role: What it is to the scoring.
-        subject: Leads messages.
-        steps: How its samples are grouped.
-        lost: A sentence, if its store lacks chunks that read as zeros.
+    `subject` leads messages. `lost` is a sentence, if its store lacks chunks that read as zeros.
     """
 
     def __init__(
@@ -250,7 +229,7 @@ class _Extremes:
             if is_far if _is_code(value) else abs(value) >= 1e9 and abs(value) > 1e6 * largest > 0:
                 yield value, True
             elif _has_digits_of_a_code(value):
-                if is_far or gap > max(2 * spread, abs(value) / 4):
+                if is_far or gap > max(spread, abs(value) / 4):
                     yield value, False
             elif _may_be_code(value) and self.seen[value][0] >= _LEAST_RUN and gap > 10 * spread:
                 yield value, False

@@ -8,25 +8,23 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 from emubench.arrays import Array
-from emubench.data import axes, cell_parsing, matching
+from emubench.data import axes, cell_parsing, matching, times
 from emubench.data.labels import Axis, Column, Kind, ReadOptions, Sort, shown
 from emubench.errors import DataError
 
 Picks = Mapping[str, slice | Array]
 
+_SPARSE = 3
 _ISO_DATE = re.compile(r"\d{4}[-/]\d\d?([-/]\d|$)")
 
 
 class Source(ABC):
     """A file of inputs, of truth or of predictions, or its like in memory.
 
-    Args:
-        label: What messages call it. For a task's data, that is its path.
-        options: The card's.
-        tags: The labels that the card's `files` found in its path.
+    `label` is its path, or what else messages call it. `tags` are the labels that the card's
+    `files` found in that path.
     """
 
     variables: dict[str, tuple[str, ...]]
@@ -99,8 +97,8 @@ class Source(ABC):
             CellError: For the first text that is no date, or that may be read in two ways.
         """
         dates = cell_parsing.dates(texts, self.options.date_format)
-        time = xr.DataArray(dates, name=name, attrs={"standard_name": "time"})
-        return axes.axis_of(xr.Dataset(), time, label=self.label, warn=self.time_doubts.append)
+        steps = times.decode(dates, {}, f"{self.label}: cannot read '{name}' as dates")
+        return axes.time_axis(steps, self.label, self.time_doubts.append)
 
     def close(self) -> None:  # noqa: B027
         """Let go of the file. The next read opens it again."""
@@ -139,6 +137,19 @@ class Source(ABC):
         if self.options.binding:
             return rename
         return {old: new for old, new in rename.items() if new not in names or new in rename}
+
+
+def block(entries: Array, *, whole: bool = False) -> tuple[slice | Array, Array]:
+    """What to read of a dimension for some entries, and where each is in what was read.
+
+    Storage libraries read a slice much faster than a list, so one is read unless it is sparse.
+    """
+    first, last = int(entries.min()), int(entries.max())
+    if not whole and last - first > 1:
+        distinct, within = np.unique(entries, return_inverse=True)
+        if last - first >= _SPARSE * distinct.size:
+            return distinct, within.reshape(entries.shape)
+    return slice(first, last + 1), entries - first
 
 
 def joined_labels(name: str, sources: Sequence[Source], sort: Sort | None = None) -> list[Column]:

@@ -50,9 +50,7 @@ class Header:
 class Table(Source):
     """A column answers to one of the task's names in any letter case, if none has it exactly.
 
-    Args:
-        header: The names of the columns.
-        columns: Their cells as text or numbers, and last the line or row of each.
+    `columns` hold the cells as text or numbers, and last the line or row of each.
     """
 
     def __init__(
@@ -99,10 +97,13 @@ class Table(Source):
         """A whole column as it is stored."""
         return self._whole(self._index(name))
 
+    def line(self, row: int) -> str:
+        """What a row is called in the file."""
+        return f"{'line' if self._header.separator else 'row'} {self._whole(-1)[row]}"
+
     def place(self, row: int, name: str) -> str:
         """Where a cell is, to lead a message."""
-        unit = "line" if self._header.separator else "row"
-        return f"{self.label}, {unit} {self._whole(-1)[row]}, column '{name}'"
+        return f"{self.label}, {self.line(row)}, column '{name}'"
 
     def read(self, name: str, picks: Picks) -> Array:
         pick = picks.get(ROW, slice(None))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,6 +47,8 @@ class Times:
     calendar: str
     middles: Array | None = None
     """The middle of each step's bounds, if it has any."""
+    bounds: str = ""
+    """The name that the axis gives its bounds."""
 
 
 def find_bounds(dataset: xr.Dataset, coordinate: xr.DataArray) -> xr.DataArray | None:
@@ -83,20 +85,27 @@ def read_times(dataset: xr.Dataset, time: xr.DataArray, *, label: str) -> Times:
     A step that lies within its bounds stands for their middle, since some models stamp a mean at
     the end of its period, which is in the next month or year.
     """
+    times = decode(_values(time), time.attrs, f"{label}: cannot read the time axis '{time.name}'")
+    if times.calendar and (periods := _periods(dataset, time)) is not None:
+        starts, middles, ends = periods
+        inside = (starts <= times.stamps) & (times.stamps <= ends)
+        times = replace(times, dates=np.where(inside, middles, times.stamps), middles=middles)
+    return replace(times, bounds=named_bounds(time))
+
+
+def decode(values: Array, attrs: Mapping[Any, Any], fault: str) -> Times:
+    """The same for steps without bounds. `fault` leads the message of a `DataError`."""
     try:
-        stamps, local = _decode(_values(time), time.attrs)
+        stamps, local = _decode(values, attrs)
     except (ValueError, OverflowError, TypeError) as cause:
         raise DataError(
-            f"{label}: cannot read the time axis '{time.name}' ({cause}). Use whole years, or "
-            "CF times with `units` such as 'days since 2015-01-01' and a `calendar`."
+            f"{fault} ({cause}). Use whole years, or CF times with `units` such as 'days since "
+            "2015-01-01' and a `calendar`."
         ) from None
     if stamps.dtype.kind != "U":
         return Times(stamps, stamps, "")
-    calendar = _calendar(time)
-    if (periods := _periods(dataset, time)) is not None:
-        starts, middles, ends = periods
-        inside = (starts <= stamps) & (stamps <= ends)
-        return Times(np.where(inside, middles, stamps), stamps, calendar, middles)
+    of_values = getattr(values.flat[0], "calendar", "") if values.size else ""
+    calendar = str(attrs.get("calendar") or of_values or "proleptic_gregorian").lower()
     # A day, month or year that is stamped at local midnight is the local one.
     at_midnight = np.char.endswith(local, "T00:00:00").all()
     return Times(local if at_midnight else stamps, stamps, calendar)
@@ -152,50 +161,35 @@ def decimal_years(dates: Array) -> Array:
     return 1970 + (month + day / 31) / 12
 
 
-def check_periods(
-    times: Times,
-    time: xr.DataArray,
-    period: int,
-    *,
-    label: str,
-    warn: Warn,
-    first_due: str = "",
-) -> None:
-    """Refuse, or warn of, steps that may stand for another `period` (`YEAR` or `MONTH`).
-
-    `first_due` is the month, such as `2090-02`, in which the steps have a reason to start.
-    """
-    if times.dates.dtype.kind != "U" or not times.dates.size:
+def check_periods(times: Times, period: int, label: str, warn: Warn) -> None:
+    """Refuse, or warn of, steps that may stand for another `period` (`YEAR` or `MONTH`)."""
+    if not times.calendar or not times.dates.size:
         return
     each = "year" if period == YEAR else "month"
-    if times.middles is not None:
-        differ = times.dates.astype(f"U{period}") != times.middles.astype(f"U{period}")
-        if differ.any():
-            step = differ.argmax()
-            conflict = (
-                f"{label}: the step stamped {times.stamps[step][:DAY]} has bounds around "
-                f"{times.middles[step][:DAY]}, in another {each}."
+    if times.middles is None:
+        if doubt := _doubt(np.sort(times.dates).tolist(), times.calendar, period, times.bounds):
+            warn(
+                f"{label}: {doubt}. Each step was taken for the {each} of its stamp. If that is "
+                f"wrong, give time bounds, or stamp the middle of each {each}."
             )
-            if named_bounds(time):
-                raise DataError(f"{conflict} Correct the bounds, or drop them.")
-            warn(f"{conflict} The stamps were used, since '{time.name}' names no bounds.")
-        return
-    dates = np.sort(times.dates).tolist()
-    if doubt := _doubt(dates, times.calendar, period, named_bounds(time), first_due):
-        warn(
-            f"{label}: {doubt}. Each step was taken for the {each} of its stamp. If that is wrong, "
-            f"give time bounds, or stamp the middle of each {each}."
+    elif (differ := times.dates.astype(f"U{period}") != times.middles.astype(f"U{period}")).any():
+        conflict = (
+            f"{label}: the step stamped {times.stamps[differ][0][:DAY]} has bounds around "
+            f"{times.middles[differ][0][:DAY]}, in another {each}."
         )
+        if times.bounds:
+            raise DataError(f"{conflict} Correct the bounds, or drop them.")
+        warn(f"{conflict} The stamps were used, since the time axis names no bounds.")
 
 
-def _doubt(dates: list[str], calendar: str, period: int, bounds: str, first_due: str) -> str | None:
+def _doubt(dates: list[str], calendar: str, period: int, bounds: str) -> str | None:
     """Why steps without bounds may stand for the period before or after their stamps."""
     first_moment = "0000-01-01T00:00:00"[period:]
     if all(date[period:] == first_moment for date in dates):
         if bounds:
             return f"the bounds '{bounds}' are absent, and the stamps may mark each period's end"
         ends = dates[0][5:MONTH], dates[-1][5:MONTH]
-        if period == MONTH and ends == ("02", "01") and dates[0][:MONTH] != first_due:
+        if period == MONTH and ends == ("02", "01"):
             return "the stamps run from 1 February to 1 January, so they may mark each month's end"
     elif all(_just_before_a_period(date, calendar, period) for date in dates):
         return (
@@ -214,11 +208,6 @@ def _just_before_a_period(date: str, calendar: str, period: int) -> bool:
         return False
     days = cftime.datetime(year, month, 1, calendar=calendar, has_year_zero=True).daysinmonth
     return bool(day >= days)
-
-
-def _calendar(time: xr.DataArray) -> str:
-    of_values = getattr(_values(time).flat[0], "calendar", "") if time.size else ""
-    return str(time.attrs.get("calendar") or of_values or "proleptic_gregorian").lower()
 
 
 def _values(time: xr.DataArray) -> Array:

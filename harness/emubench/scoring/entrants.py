@@ -12,7 +12,8 @@ from emubench.errors import SubmissionError, UsageError
 from emubench.result import SubmissionInfo
 from emubench.scoring.local import LiveRunner, LocalRunner
 from emubench.scoring.pipeline import Runner, Source, task_for
-from emubench.scoring.predictions.file import PredictionFile, is_prediction_file, open_predictions
+from emubench.scoring.predictions.file import PredictionFile, is_prediction_file
+from emubench.scoring.predictions.source import Predictions
 from emubench.submission.package import Submission, open_submission
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task, load_task
@@ -86,10 +87,10 @@ def open_entrant(
             )
             about, archive = _describe(package), package.archive
             return _packaged(package, about, task_for(package, task, data), options, scheduler)
-        file = stack.enter_context(
-            open_predictions(Path(source), options.limits)
+        file: Predictions = (
+            PredictionFile(Path(source), options.limits, stack)
             if on_disk
-            else memory.predictions_in_memory(submission)
+            else memory.InMemory(submission)
         )
         about, archive = file.about, file.archive
         known = task or load_task(file.task_id(), data=data)

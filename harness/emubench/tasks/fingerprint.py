@@ -21,6 +21,8 @@ from emubench.tasks.task import Task
 _SCHEME = "emubench-fingerprint-1"
 # Part of the cache's key. Raise it whenever a reader decodes otherwise, or a check is added.
 _CHECKS = 3
+_WIDE = 20
+"""A step with fewer values may well be zero throughout."""
 
 
 def fingerprint(task: Task, splits: Sequence[Split]) -> str:
@@ -61,12 +63,15 @@ def require_usable(
 
 def steps_of(split: Split, variable: Variable) -> Steps:
     """The runs of a split's samples that may have been blanked out together."""
-    labels = split.labels
+    labels, shape, size = split.labels, split.shapes[variable.name], split.size
     if labels is None and split.coordinates is None:
-        return Steps.files(split.segments)
+        # Columns are zero at night, but a whole file of them is not.
+        starts = np.cumsum([0, *split.segments[:-1]])
+        return Steps(starts, size, "files", min(split.segments) >= _WIDE)
     width = math.prod(labels.shape[1:]) if labels and labels.index is None else 1
-    shape = split.shapes[variable.name]
-    return Steps.even(split.size, width, shape, maps=split.coordinates is not None)
+    wide = max(width, math.prod(shape) * (len(shape) > 1)) >= _WIDE
+    maps = split.coordinates is not None and len(shape) == 2
+    return Steps(np.arange(0, size, width), size, "steps", wide, maps)
 
 
 def _split_fingerprint(task: Task, split: Split) -> tuple[str, list[str]]:

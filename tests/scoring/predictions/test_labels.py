@@ -191,6 +191,7 @@ def test_rows_without_a_key(table, tmp_path):
     assert_perfect(score(ROWS.y.to_numpy(), table), warnings=1)
     unordered = SHUFFLED[["site", "y"]].reset_index(drop=True)
     assert "not known to be in its order" in score(unordered, table).error
+    assert_perfect(score(ROWS[["site", "y"]].reset_index(drop=True), table), warnings=1)
     assert "lacks 1 scored value" in score(ROWS[["date", "site", "y"]][1:], table).error
     next_year = ROWS.assign(date=ROWS.date + pd.DateOffset(years=1))
     assert "lacks 15 scored value" in score(next_year, table).error

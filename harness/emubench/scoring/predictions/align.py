@@ -13,7 +13,7 @@ import numpy as np
 from emubench.arrays import Array
 from emubench.data import axes, matching
 from emubench.data.labels import Axis, Column, extent, shown
-from emubench.data.source import Source
+from emubench.data.source import Source, block
 from emubench.data.times import Warn
 from emubench.errors import DataError
 from emubench.scoring.predictions.layout import MEMBER, Goal, Layout, varying, wrong_members
@@ -50,15 +50,9 @@ class _Index:
 
 
 class Aligned:
-    """One target's predictions for one split.
+    """One target's predictions for one split, from each file that holds some under a name.
 
-    Args:
-        pieces: Each file that holds some, with their name in it.
-        goal: What is due.
-        taken: The task's variables, which are no labels unless the task has them so.
-        ensemble_size: The number of members, if the task takes several.
-        repeats: Whether a table may repeat the target, along another target's dimensions.
-        warn: Takes warnings.
+    `repeats` says that a table may repeat the target, along another target's dimensions.
 
     Raises:
         DataError: If there is no telling where the values lie, or some lie at one place.
@@ -249,18 +243,13 @@ def _without_repeats(layout: Layout, places: Array, entries: Array) -> tuple[Arr
 
 
 def _taken(layout: Layout, indexes: Sequence[_Index], entries: Sequence[Array]) -> Array:
-    """The array's values at some entries. Storage is read in ascending blocks."""
-    picks: dict[str, slice | Array] = dict.fromkeys(layout.dims, slice(None))
-    within: list[Array | int] = [0] * len(layout.dims)
+    """The array's values at some entries. An absent one gives that of another."""
+    places = dict.fromkeys(layout.dims, np.array(0))
     for index, flat in zip(indexes, entries, strict=True):
-        shape = [layout.shape[axis] for axis in index.axes]
-        flat = np.where(flat >= 0, flat, flat.max())
-        for axis, own in zip(
-            index.axes, np.unravel_index(flat, shape) if shape else (), strict=True
-        ):
-            low, high = int(own.min()), int(own.max())
-            picks[layout.dims[axis]], within[axis] = slice(low, high + 1), own - low
-            if high - low >= 4 * own.size:
-                distinct, among = np.unique(own, return_inverse=True)
-                picks[layout.dims[axis]], within[axis] = distinct, among.reshape(own.shape)
-    return np.asarray(layout.source.read(layout.name, picks)[tuple(within)])
+        if index.axes:
+            shape = [layout.shape[axis] for axis in index.axes]
+            own = np.unravel_index(np.where(flat >= 0, flat, flat.max()), shape)
+            places |= zip((layout.dims[axis] for axis in index.axes), own, strict=True)
+    blocks = {d: block(own, whole=np.ptp(own) < own.size) for d, own in places.items()}
+    values = layout.source.read(layout.name, {dim: pick for dim, (pick, _) in blocks.items()})
+    return np.asarray(values[tuple(within for _, within in blocks.values())])

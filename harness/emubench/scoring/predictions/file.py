@@ -12,7 +12,6 @@ from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from pathlib import Path
 
-from emubench.arrays import Arrays
 from emubench.core.limits import Limits
 from emubench.data.opening import form_of, open_container, reading
 from emubench.errors import SubmissionError
@@ -37,6 +36,7 @@ class PredictionFile(Predictions):
     def __init__(self, path: Path, limits: Limits, stack: ExitStack) -> None:
         self.path, self.label, self.limits, self._stack = path, str(path), limits, stack
         self._scratch: Path | None = None
+        self._parts: dict[tuple[str, ...], list[Part]] = {}
         self.archive = Path(stack.enter_context(tempfile.TemporaryDirectory()), "predictions.zip")
         files = _files(path, limits)
         digest = hashlib.sha256()
@@ -56,18 +56,17 @@ class PredictionFile(Predictions):
             size_bytes=sum(file.stat().st_size for file in files),
         )
 
-    def named_parts(self, split: str) -> list[Part]:
-        parts = []
-        for file in self._opened:
-            if split in file.groups:
-                parts += file.parts(split)
-            elif split in self._names_of(file):
-                parts += file.parts(None)
-        return parts
-
-    def other_parts(self, splits: Collection[str]) -> list[Part]:
-        files = [file for file in self._opened if self._names_of(file).isdisjoint(splits)]
-        return [part for file in files for part in file.parts(None) if part.table or part.dataset]
+    def all_parts(self, splits: Collection[str]) -> list[Part]:
+        if (key := tuple(splits)) not in self._parts:
+            shared = set.intersection(*(set(path.parents) for path in self._paths))
+            self._parts[key] = []
+            for path in self._paths:
+                # Among several files, the name of one or of its folder may be that of its split.
+                names = [plain_name(path.name), *(f.name for f in path.parents if f not in shared)]
+                named = next((n for n in names if n in splits and len(self._paths) > 1), None)
+                with reading(path):
+                    self._parts[key] += self._open(path, named, splits)
+        return self._parts[key]
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -78,70 +77,38 @@ class PredictionFile(Predictions):
             raise SubmissionError(self._as_given(str(error))) from error.__cause__
 
     @cached_property
-    def _opened(self) -> list[_File]:
+    def _paths(self) -> list[Path]:
         self._scratch = Path(self._stack.enter_context(tempfile.TemporaryDirectory()))
         with reading(self.path):
             paths = archives.prediction_files(self.path, self._scratch, self.limits)
         if not paths:
             raise SubmissionError(f"{self.path} holds no NetCDF, Zarr, HDF5, NumPy or table file.")
-        return [_File(p, self._as_given(str(p)), self.limits, self._stack) for p in paths]
+        return paths
+
+    def _open(self, path: Path, named: str | None, splits: Collection[str]) -> Iterator[Part]:
+        form, label, limits = form_of(path), self._as_given(str(path)), self.limits
+        if form in ("text", "parquet"):
+            from emubench.data.tables import read_table
+
+            limit = min(limits.package_bytes, limits.memory_bytes // _TABLE_SHARE_OF_MEMORY)
+            yield Part(label, table=partial(read_table, path, limit=limit), split=named)
+        elif form == "container":
+            # Listing the groups also refuses what is unsafe to open.
+            groups = _zarr_groups(path) if path.is_dir() else _hdf5_groups(path)
+            for group in (None, *(split for split in splits if split in groups)):
+                if dataset := self._stack.enter_context(open_container(path, group=group)):
+                    store = path / (group or "") if path.is_dir() else None
+                    yield Part(label, dataset, store=store, split=group or named)
+        else:
+            arrays = bare.read_arrays(path, limits.package_bytes, zipped=form == "npz")
+            paths = [(key.rpartition("/"), values) for key, values in arrays.items()]
+            for group in ("", *splits):
+                if own := {key: values for (folder, _, key), values in paths if folder == group}:
+                    yield Part(label, bare.from_arrays(own), split=group or named)
 
     def _as_given(self, text: str) -> str:
         """Name unpacked files by their archive, and not by the folder that they were put in."""
         return text.replace(str(self._scratch), str(self.path.parent)) if self._scratch else text
-
-    def _names_of(self, file: _File) -> set[str]:
-        """Among several files, the name of one or of its folder may be that of its split."""
-        if len(self._opened) == 1:
-            return set()
-        shared = set.intersection(*(set(each.path.parents) for each in self._opened))
-        folders = {folder.name for folder in file.path.parents if folder not in shared}
-        return {plain_name(file.path.name), *folders}
-
-
-class _File:
-    """One file or store, whose groups are opened as they are asked for."""
-
-    def __init__(self, path: Path, label: str, limits: Limits, stack: ExitStack) -> None:
-        self.path, self.form = path, form_of(path)
-        self._label, self._limits, self._stack = label, limits, stack
-        self._parts: dict[str | None, list[Part]] = {}
-
-    @cached_property
-    def groups(self) -> set[str]:
-        """The names of its groups. Listing them also refuses what is unsafe to open."""
-        with reading(self.path):
-            if self.form == "container":
-                return _zarr_groups(self.path) if self.path.is_dir() else _hdf5_groups(self.path)
-            if self.form == "npz":
-                return {name.partition("/")[0] for name in self._arrays if "/" in name}
-        return set()
-
-    def parts(self, group: str | None) -> list[Part]:
-        """The variables of a group, or those at the top."""
-        if group not in self._parts:
-            _ = self.groups
-            with reading(self.path):
-                self._parts[group] = self._open(group)
-        return self._parts[group]
-
-    @cached_property
-    def _arrays(self) -> Arrays:
-        return bare.read_arrays(self.path, self._limits.package_bytes, zipped=self.form == "npz")
-
-    def _open(self, group: str | None) -> list[Part]:
-        if self.form == "container":
-            dataset = self._stack.enter_context(open_container(self.path, group=group))
-            store = self.path / (group or "") if self.path.is_dir() else None
-            return [Part(self._label, dataset, store=store)]
-        if self.form in ("npz", "npy"):
-            named = ((key.rpartition("/"), values) for key, values in self._arrays.items())
-            own = {key: values for (folder, _, key), values in named if folder == (group or "")}
-            return [Part(self._label, bare.from_arrays(own))]
-        from emubench.data.tables import read_table
-
-        limit = min(self._limits.package_bytes, self._limits.memory_bytes // _TABLE_SHARE_OF_MEMORY)
-        return [Part(self._label, table=partial(read_table, self.path, limit=limit))]
 
 
 @contextmanager

@@ -78,12 +78,7 @@ class Goal:
 class Layout:
     """Where the values of one array lie among the task's.
 
-    Args:
-        source: The file.
-        name: The array in it.
-        goal: What is due.
-        taken: Names that are no labels of another name, such as the task's inputs.
-        warn: Takes warnings.
+    `taken` are the task's variables, which never stand for a label of another name.
     """
 
     def __init__(
@@ -100,7 +95,6 @@ class Layout:
         self.want = {dim: dict(labels) for dim, labels in goal.along.items()}
         """The task's side of `have`."""
         self.by_position: list[str] = []
-        self._undecided: list[str] = []
         self._axes = {**goal.axes, _LISTED: Axis.positions(goal.size)}
         self._lengths, self._starts = list(self.shape), [0] * len(self.dims)
         """Along each axis, of all the files that follow each other there, and of this one."""
@@ -153,11 +147,9 @@ class Layout:
     def place_the_rest(self, run: Sequence[Layout], ensemble_size: int | None) -> None:
         """Place what is left by its numbers, its name, its length and its order.
 
-        Args:
-            run: The files whose labels are the same as this one's, and that follow each other.
-            ensemble_size: The number of members that it may have.
+        `run` are the files whose labels are the same as this one's, and that follow each other.
         """
-        goal = self._goal
+        goal, undecided = self._goal, self._open()
         samples = [dim for dim in goal.labels.samples if goal.axes[dim].values.size > 1]
         if ensemble_size and MEMBER not in self.found:
             self._axes[MEMBER] = replace(Axis.positions(ensemble_size), kind="member")
@@ -185,7 +177,8 @@ class Layout:
         else:
             if self._spare() or not self._by_occurrence([*listings[-1], *cells]):
                 raise self._wrong_shape()
-        self._check_undecided()
+        for dim in self.found.keys() & set(undecided):
+            self._check_undecided(dim)
 
     def _open(self) -> list[str]:
         return [dim for dim in self._goal.axes if dim not in self.found]
@@ -455,26 +448,20 @@ class Layout:
             self.found[dim] = found
         if not said and dim != MEMBER:
             self.by_position += list(labels.samples) if dim == _LISTED else [dim]
-        self._undecided += list(labels.samples) if dim == _LISTED else [dim]
 
-    def _check_undecided(self) -> None:
-        """Labels that did not tell the entries apart must still agree with their order."""
-        for dim in self._undecided:
-            have, want, found = self.have.get(dim, {}), self.want.get(dim, {}), self.found[dim]
-            along = self._goal.along.get(dim, {})
-            lacking = [n for n, c in along.items() if n not in have and c.distinct.values.size > 1]
-            agreeing = (
-                matching.agree(have[n], want[n], found, self.label, self._warn) for n in have
+    def _check_undecided(self, dim: str) -> None:
+        """Labels that did not tell the entries apart must agree, and none may be left out."""
+        have, want, found = self.have[dim], self.want[dim], self.found[dim]
+        telling = [name for name, each in want.items() if each.distinct.values.size > 1]
+        lacking = [name for name in telling if name not in have]
+        agreeing = (matching.agree(have[n], want[n], found, self.label, self._warn) for n in have)
+        in_part = lacking and dim in self.by_position and have.keys() & set(telling)
+        if in_part or not all((each | (found == UNMATCHED)).all() for each in agreeing):
+            needed = " and ".join(map(repr, lacking)) or "a label that tells them apart"
+            raise DataError(
+                f"{self.label}: by {', '.join(have)}, its entries are not the task's, or not known "
+                f"to be in its order. Add {needed}."
             )
-            fault = not all((each | (found == UNMATCHED)).all() for each in agreeing)
-            # Scenarios have the same years, so their order shows in nothing.
-            scenarios = [n for n in lacking if want[n].kind == "experiment" and "time" in have]
-            if fault or scenarios:
-                needed = " and ".join(f"'{name}'" for name in scenarios or lacking)
-                raise DataError(
-                    f"{self.label}: by {', '.join(have)}, its entries are not the task's, or not "
-                    f"known to be in its order. Add {needed or 'a label that tells them apart'}."
-                )
 
     def _wrong_shape(self) -> DataError:
         goal, spare = self._goal, self._spare()

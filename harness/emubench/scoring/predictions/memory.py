@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import sys
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from emubench.arrays import Array
 from emubench.data.axes import as_text
 from emubench.data.labels import ReadOptions
-from emubench.errors import DataError, SubmissionError
+from emubench.errors import SubmissionError
 from emubench.result import SubmissionInfo
 from emubench.scoring.predictions.bare import NAMELESS, from_arrays
 from emubench.scoring.predictions.source import Part, Predictions
@@ -37,61 +37,42 @@ def is_predictions(value: object) -> bool:
     return isinstance(value, (Mapping, np.ndarray, *classes))
 
 
-@contextmanager
-def predictions_in_memory(value: Any) -> Iterator[Predictions]:
-    """Offer a dataset, a table, an array or a dict of them as if it were a prediction file.
-
-    Args:
-        value: What `is_predictions` accepts. A dict's keys are variables, coordinates or splits.
+class InMemory(Predictions):
+    """What `is_predictions` accepts. A dict's keys are variables, coordinates or splits.
 
     Raises:
         SubmissionError: If something in it is not an array.
     """
-    try:
-        predictions = _InMemory(value)
-    except DataError as cause:
-        raise SubmissionError(str(cause)) from None
-    yield predictions
 
+    label = _LABEL
 
-class _InMemory(Predictions):
     def __init__(self, value: Any) -> None:
         import pandas as pd
         import xarray as xr
 
-        groups: dict[Any, Any]
-        top: Any
+        groups: dict[Any, Any] = {}
         if isinstance(value, xr.DataTree):
             groups = {name: child.to_dataset() for name, child in value.children.items()}
-            top = value.to_dataset()
+            value = value.to_dataset()
         elif isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
             groups = {k: v for k, v in value.items() if isinstance(v, Mapping | pd.DataFrame)}
-            top = {key: each for key, each in value.items() if key not in groups}
-        else:
-            groups, top = {}, value
-        self._top = _parts(top)
-        self._groups = {str(name): _parts(group) for name, group in groups.items()}
-        # A dict of splits may hold one array for each.
-        datasets = [part.dataset for part in self._top if part.dataset and len(part.dataset) == 1]
-        self._arrays = {
-            str(name): [Part(_LABEL, dataset.rename({name: NAMELESS}))]
-            for dataset in datasets
-            for name in dataset
-        }
-        self.label = _LABEL
-        parts = [*self._top, *(part for group in self._groups.values() for part in group)]
-        self.about = SubmissionInfo(
-            name="predictions", sha256=_digest(parts), framework="predictions"
-        )
+            value = {key: each for key, each in value.items() if key not in groups}
+        with self.reading():
+            self._parts = _parts(value)
+            self._parts += [replace(p, split=str(k)) for k, v in groups.items() for p in _parts(v)]
+        digest = _digest(self._parts)
+        self.about = SubmissionInfo(name="predictions", sha256=digest, framework="predictions")
 
-    def named_parts(self, split: str) -> list[Part]:
-        return self._groups.get(split) or self._arrays.get(split, [])
-
-    def other_parts(self, splits: Collection[str]) -> list[Part]:
-        # A dict of variables may hold one dataset for each.
-        groups = [group for name, group in self._groups.items() if name not in splits]
-        parts = [p for p in self._top if p.dataset is None or not set(p.dataset) <= set(splits)]
-        return parts + [part for group in groups for part in group]
+    def all_parts(self, splits: Collection[str]) -> list[Part]:
+        parts = []
+        for part in self._parts:
+            names = [str(name) for name in part.dataset or ()]
+            if part.dataset and len(names) == 1 and names[0] in splits:  # An array for each split
+                part = Part(_LABEL, part.dataset.rename({names[0]: NAMELESS}), split=names[0])
+            elif part.split not in (None, *splits):  # A dataset for each variable
+                part = replace(part, split=None)
+            parts += [part] if part.table or part.dataset else []
+        return parts
 
 
 def _parts(value: Any) -> list[Part]:

@@ -27,12 +27,7 @@ def find_pieces(
 ) -> list[tuple[Source, str]]:
     """Each file that holds some of a target, with its name there. Tables count as one.
 
-    Args:
-        sources: The files.
-        goal: What is due.
-        split: Which rows count, if a column names the split of each.
-        label: What messages call them all.
-        alone: Whether the task has no other target.
+    `alone` says that the task has no other target.
     """
     target = goal.target
     named = {s: names for s in sources if (names := _names(s, target, False))}

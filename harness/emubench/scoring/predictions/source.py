@@ -36,6 +36,8 @@ class Part:
     """Gives the columns of a table."""
     store: Path | None = None
     """Its folder, if it is in a Zarr store."""
+    split: str | None = None
+    """The split that its group, its file or its folder is named after."""
 
     def noted(self, key: str) -> str | None:
         """What `emubench predict` noted in it under a key."""
@@ -66,12 +68,8 @@ class Predictions(ABC):
     """A zip of the files, for the record."""
 
     @abstractmethod
-    def named_parts(self, split: str) -> list[Part]:
-        """The groups, folders or files that have a split's name."""
-
-    @abstractmethod
-    def other_parts(self, splits: Collection[str]) -> list[Part]:
-        """The parts that are named after none of `splits`."""
+    def all_parts(self, splits: Collection[str]) -> list[Part]:
+        """What is at the top of each file, and in the groups that are named after `splits`."""
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -84,7 +82,7 @@ class Predictions(ABC):
     def task_id(self) -> str:
         """The task that `emubench predict` noted in the predictions."""
         with self.reading():
-            parts = self.other_parts(())
+            parts = self.all_parts(())
         if not (task := next(filter(None, (part.noted(TASK_KEY) for part in parts)), None)):
             raise UsageError(f"{self.label} does not say which task it is for. Pass --task.")
         if not re.fullmatch(r"\w[\w.-]*", task) or task.endswith(".toml"):
@@ -93,18 +91,17 @@ class Predictions(ABC):
 
     def parts(self, split: str, splits: Collection[str]) -> tuple[list[Part], bool]:
         """The parts for one of a task's `splits`, and whether they are marked as its own."""
-        others = self.other_parts(splits)
-        if any(part.noted(VERSION_KEY) not in (None, str(FORMAT_VERSION)) for part in others):
+        parts = self.all_parts(splits)
+        if any(part.noted(VERSION_KEY) not in (None, str(FORMAT_VERSION)) for part in parts):
             raise UsageError(f"{self.label} was written by a newer emubench. Upgrade emubench.")
-        if own := self.named_parts(split) or [p for p in others if p.noted(SPLIT_KEY) == split]:
-            return own, True
-        if unmarked := [part for part in others if part.noted(SPLIT_KEY) is None]:
-            return unmarked, False
-        held = [part.noted(SPLIT_KEY) for part in others]
-        held += [name for name in splits if self.named_parts(name)]
-        if not held:
+        marks = {part: part.split or part.noted(SPLIT_KEY) for part in parts}
+        for mark in (split, None):
+            named = [part for part in parts if mark and part.split == mark]
+            if own := named or [part for part in parts if marks[part] == mark]:
+                return own, mark is not None
+        if not parts:
             raise SubmissionError(f"{self.label} holds no predictions.")
         raise SubmissionError(
-            f"{self.label} holds the split '{held[0]}', and no group named '{split}'. Add that "
-            f"group, or score this part alone with --split {held[0]}."
+            f"{self.label} holds the split '{marks[parts[0]]}', and no group named '{split}'. Add "
+            f"that group, or score this part alone with --split {marks[parts[0]]}."
         )

@@ -1,6 +1,7 @@
 """A `dataset` task in every command, and the drafting of its card."""
 
 import pickle
+import re
 import shutil
 import tomllib
 
@@ -148,6 +149,27 @@ def test_a_draft_works_as_it_is(tmp_path, fresh_home, files, target, options):
     task = emubench.prepare_data(card, data=data)
     assert task.split("train").size > task.split("test").size > 0
     assert target in CliRunner().invoke(build_app(), ["tasks", task.id]).stdout
+
+
+def test_a_draft_marks_its_guesses_and_takes_no_other_variables_area(tmp_path):
+    data = land_maps()
+    sea = data.tas.isnull().any("time").where(lambda mask: mask)
+    ocean = xr.Dataset({"hfds": data.gmt * sea, "area": sea})
+    text = describe_data(map_task(tmp_path, {"hfds.nc": ocean, "tas.nc": data}).data)
+    assert tomllib.loads(text)["options"]["area"] == "latitude"
+    for key in ("targets", "files", "inputs", "samples", "area", "nan_inputs", r"\[splits.test"):
+        assert re.search(rf"(?m)^# EDIT.*\n(#.*\n)*{key}", text), key
+
+    files = {"fx.nc": sea.fillna(2).to_dataset(name="areacella"), "tas.nc": data}
+    assert 'area = "areacella"' in describe_data(map_task(tmp_path / "fixed", files).data)
+
+
+def test_a_folder_of_text_files_gets_a_draft(tmp_path):
+    files = {
+        f"{name}.txt": rows.drop(columns="station") for name, rows in table().groupby("station")
+    }
+    options = tomllib.loads(describe_data(table_task(tmp_path, files).data))["options"]
+    assert (options["files"], options["samples"]) == ("{site}.txt", ["site", "date"])
 
 
 def test_describing_overwrites_nothing(tmp_path):

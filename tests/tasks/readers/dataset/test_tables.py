@@ -1,6 +1,8 @@
 """Tables as people save them."""
 
+import csv
 import gzip
+import re
 
 import numpy as np
 import pandas as pd
@@ -47,6 +49,12 @@ FORMS = {
     "named months": dated("%d %b %Y"),
     "slashes": dated("%Y/%m/%d"),
     "digits alone": dated("%Y%m%d"),
+    "units": CSV.replace("\n", "\n,,mm,m3 s-1\n", 1),
+    "no units": CSV.replace("\n", "\n,,-,-\n", 1),
+    "a title with as many commas": f"Rain, snow, hail, and flow\n{CSV}",
+    "a block of code": f"```csv\n{CSV}```\n",
+    "accountants' negatives": re.sub(r",-(.+)", r",(\1)", CSV),
+    "all quoted": TABLE.assign(note="two\nlines").to_csv(index=False, quoting=csv.QUOTE_ALL),
     "zone": dated("%Y-%m-%dT%H:%M:%SZ"),
 }
 
@@ -89,9 +97,10 @@ def test_a_files_name_may_stand_for_a_column(tmp_path):
     assert_read_rightly(tmp_path, files, files="{station}.csv")
 
 
-def test_a_table_is_parsed_in_parts(tmp_path, monkeypatch):
-    monkeypatch.setattr("emubench.data.delimited._CELLS_AT_ONCE", 1)
-    task = table_task(tmp_path, {"a.csv": pd.concat([TABLE] * 3)})
+@pytest.mark.parametrize("note", ["", "two\nlines"])
+def test_a_table_is_parsed_in_parts(tmp_path, monkeypatch, note):
+    monkeypatch.setattr("emubench.data.delimited._CHARACTERS_AT_ONCE", 99)
+    task = table_task(tmp_path, {"a.csv": pd.concat([TABLE.assign(note=note)] * 3)})
     assert whole(task)["flow"].tolist() == TABLE.flow[50:].tolist() * 3
 
 
@@ -153,6 +162,11 @@ def test_what_is_ambiguous_is_asked_for(tmp_path, rows, message, remedy, flow):
         (CSV.replace("station", "rain"), "more than one column named 'rain'"),
         (CSV.replace("flow", "flows"), "Did you mean 'flows'"),
         (CSV.replace("rain", "x").replace("station", "rain"), "line 2, .*'Zürich' is not a number"),
+        (CSV + '2024-02-10,Bern,1,"2\n2024-02-11,Bern,1,2\n', "line 82: a cell runs on to the end"),
+        (
+            CSV.replace("Bern", '"Be\nrn"') + "2024-02-10,Bern,,2\n",
+            "'rain' has missing .* line 122",
+        ),
         (CSV[:23], "no rows"),
         ("1,2\n3,4\n", "no header"),
     ],

@@ -7,6 +7,7 @@ import numpy as np
 
 from emubench.arrays import Array
 from emubench.data import times
+from emubench.data.axes import kind_of_name
 from emubench.data.labels import Axis, Sort, extent, shown
 from emubench.errors import DataError, unknown_choice
 from emubench.tasks.readers.dataset.options import Condition, Label
@@ -55,12 +56,12 @@ def matches(axis: Axis, condition: Condition, name: str) -> Array:
     return mask
 
 
-def sort_meant(axis: Axis, condition: Condition) -> Sort | None:
+def sort_meant(axis: Axis, condition: Condition, name: str) -> Sort | None:
     """The sort of labels that a condition is for, if a fault in the file has given them another."""
     ends = [each for each in (condition.first, condition.last) if each is not None]
     numbers = [_number(each) for each in (*ends, *(condition.labels or ()))]
     if axis.sort == "text":
-        return "numbers" if ends else None
+        return None if not ends else "dates" if kind_of_name(name) == "time" else "numbers"
     years = axis.kind == "time" and all(each and 1000 <= each <= 9999 for each in numbers)
     is_serial = axis.sort == "numbers" and times.are_serial_dates(axis.values)
     return "dates" if is_serial and (years or None in numbers or condition.months) else None

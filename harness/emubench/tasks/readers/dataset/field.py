@@ -12,14 +12,13 @@ import numpy as np
 
 from emubench.arrays import Array, Arrays
 from emubench.data.labels import Axis, shown
-from emubench.data.source import Source
+from emubench.data.source import Source, block
 from emubench.errors import DataError
 
 Places = Mapping[str, Array]
 """Some samples, by their position along each sample dimension."""
 
 _SMALL_BOX = 2**22
-_DENSE = 3
 _VALUES_AT_ONCE = 2**21
 
 # Weights are read on one thread while batches are read ahead on another, and files get closed.
@@ -134,19 +133,11 @@ class Field:
         """Read a box around the samples, and pick them out of it."""
         stored = piece.source.variables[self.name]
         along = [dim for dim in self.dims if dim in stored]
-        spans = {dim: int(np.ptp(entries[dim])) + 1 for dim in along}
-        is_small = math.prod(spans.values()) * math.prod(self.cells.values()) <= _SMALL_BOX
-        picks: dict[str, slice | Array] = {}
-        within = []
-        for dim in along:
-            first = int(entries[dim].min())
-            picks[dim], places = slice(first, first + spans[dim]), entries[dim] - first
-            if not is_small:
-                distinct, among_distinct = np.unique(entries[dim], return_inverse=True)
-                if spans[dim] > _DENSE * distinct.size:
-                    picks[dim], places = distinct, among_distinct
-            within.append(places)
-        values = piece.source.read(self.name, picks)
+        size = math.prod(int(np.ptp(entries[dim])) + 1 for dim in along)
+        is_small = size * math.prod(self.cells.values()) <= _SMALL_BOX
+        blocks = {dim: block(entries[dim], whole=is_small) for dim in along}
+        values = piece.source.read(self.name, {dim: pick for dim, (pick, _) in blocks.items()})
+        within = [places for _, places in blocks.values()]
         values = values.transpose([stored.index(dim) for dim in (*along, *self.cells)])
         counts = values.shape[: len(along)]
         flat = np.ravel_multi_index(within, counts) if within else np.zeros(1, int)

@@ -123,7 +123,7 @@ class Selection:
     def _apply(self, key: str) -> None:
         column, condition = self.files.column(key), self._plan.rules[self.name].where[key]
         if key not in self.files.dims and (
-            sort := conditions.sort_meant(column.distinct, condition)
+            sort := conditions.sort_meant(column.distinct, condition, key)
         ):
             self.files.read_column(key, sort)  # Names the cell that is at fault, if one is.
         try:

@@ -3,29 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from emubench.arrays import Array, Arrays
-from emubench.core.variables import History
+from emubench.core.variables import History, Variable
 from emubench.data import screening
+from emubench.data.labels import Axis, Column, Labels, Surface
 from emubench.data.opening import absent_pieces
+from emubench.data.tables import ROW, Table
 from emubench.errors import DataError, UsageError, WithheldTargetsError
 from emubench.metrics.composed import ComposedMetric
 from emubench.metrics.frame import Frame
 from emubench.metrics.shaped_figures import ShapedFigures
 from emubench.tasks.reader import Split
-from emubench.tasks.readers.dataset import labelling
 from emubench.tasks.readers.dataset.data import Data
 from emubench.tasks.readers.dataset.field import Places, read_fields
 from emubench.tasks.readers.dataset.framing import Framing
 from emubench.tasks.readers.dataset.options import Plan
 from emubench.tasks.readers.dataset.scoring import Scoring
-from emubench.tasks.readers.dataset.selection import ReadAhead
+from emubench.tasks.readers.dataset.selection import ReadAhead, Selection
 from emubench.tasks.readers.dataset.series import ArraySeries, Series, TableSeries, missing_steps
+from emubench.tasks.readers.dataset.standard import Standard
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -51,7 +54,7 @@ class DatasetSplit(Split):
         self.shapes = {key: variable.shape for key, variable in self._variables.items()}
         self.files = [source.path for source in self._files.sources]
         self.gaps = frozenset(plan.card.targets)
-        self.labels = labelling.labels(selection, data, plan)
+        self.labels = _labels(selection, data, plan)
         self._lost = {name: self._absent_chunks(name) for name in plan.card.targets}
         sources = self._files.sources
         doubts = [
@@ -114,11 +117,9 @@ class DatasetSplit(Split):
         names = self._plan.options.inputs if self._selection.withheld else self._plan.variables
         dataset = lazy_dataset(self, [self._variables[name] for name in names], read)
         if self._files.is_table:
-            columns = labelling.columns(
-                self._selection, [n for n in self._plan.labels if n not in names]
-            )
+            columns = _columns(self._selection, [n for n in self._plan.labels if n not in names])
             return dataset.assign_coords({k: ("sample", v.values) for k, v in columns.items()})
-        cells = labelling.cells(self._standard, [self._variables[name] for name in names])
+        cells = _cells(self._standard, [self._variables[name] for name in names])
         return dataset.assign_coords({k: v.values for k, v in cells.items() if k not in names})
 
     def _read(self, names: Sequence[str], places: Places, dtype: type | None) -> Arrays:
@@ -157,10 +158,12 @@ class DatasetSplit(Split):
                 sample = int(np.isnan(values).reshape(len(values), -1).any(axis=1).argmax())
                 own = {dim: positions[sample : sample + 1] for dim, positions in places().items()}
                 field = self._files.fields[name]
-                path = next((p.source.path for p in field.pieces_near(own)), self._files.folder)
+                piece, where = field.pieces_near(own)[0], self._selection.describe(own)
+                if isinstance(piece.source, Table):
+                    where = piece.source.line(int(piece.placements[ROW].entries(own[ROW])[0]))
                 raise DataError(
-                    f"{path}: the input '{name}' has missing values (NaN), the first at "
-                    f"{self._selection.describe(own)}. Fill them in, or let models get them as "
+                    f"{piece.source.path}: the input '{name}' has missing values (NaN), the first "
+                    f"at {where}. Fill them in, or let models get them as "
                     f'NaN with nan_inputs = ["{name}"] under [options].'
                 )
 
@@ -192,3 +195,86 @@ class DatasetSplit(Split):
         starts = np.unique(np.linspace(0, self.size - length, _RUNS_FOR_BINS).astype(int))
         runs = [self._selection.places(start, start + length) for start in starts]
         return np.concatenate([self._read([name], places, None)[name] for places in runs])
+
+
+def _labels(selection: Selection, data: Data, plan: Plan) -> Labels:
+    """The labels of a split."""
+    files, standard, options = selection.files, data.standard, data.prediction_options()
+    targets = [data.variables()[name] for name in plan.card.targets]
+    if files.is_table:
+        # A measured number that only chooses rows does not say which a row is.
+        keys = _columns(selection, [*plan.labels, *(n for s in files.sources for n in s.tags)])
+        keys = {
+            name: column
+            for name, column in keys.items()
+            if name in plan.options.samples or column.distinct.values.dtype.kind != "f"
+        }
+        others = sorted(files.names - {target.name for target in targets})
+        return Labels(
+            samples={ROW: files.axes[ROW].take(selection.outer)},
+            auxiliary={ROW: keys},
+            columns=cache(partial(_columns, selection, others)),
+            options=options,
+        )
+    used = selection.used
+
+    def index(start: int, stop: int) -> list[Array]:
+        places = selection.places(start, stop)
+        return [np.searchsorted(used[dim], places[dim]) for dim in used]
+
+    is_product = math.prod(positions.size for positions in used.values()) == selection.size
+    held = {name: files.fields[name] for name in plan.card.targets if name in files.fields}
+    return Labels(
+        samples={dim: files.axes[dim].take(positions) for dim, positions in used.items()},
+        cells=_cells(standard, targets),
+        index=None if is_product else index,
+        auxiliary=_auxiliary(selection, standard, targets),
+        surfaces=[_cut(surface, used) for surface in standard.surfaces.values()],
+        scalars=_shared({name: files.scalars[name] for name in held}),
+        repeated={name: set(files.dims) - set(field.dims) for name, field in held.items()},
+        options=options,
+    )
+
+
+def _cells(standard: Standard, variables: Iterable[Variable]) -> dict[str, Axis]:
+    """The variables' dimensions that have labels."""
+    dims = [dim for variable in variables for dim in variable.dims if dim in standard.axes]
+    return {dim: standard.axes[dim] for dim in dims if standard.axes[dim].length is None}
+
+
+def _columns(selection: Selection, names: Iterable[str]) -> dict[str, Column]:
+    """A table's columns, with a value for each sample. One that cannot be read is left out."""
+    found = {}
+    for name in filter(selection.files.names.__contains__, dict.fromkeys(names)):
+        with suppress(DataError):
+            found[name] = selection.files.column(name).take(selection.outer)
+    return found
+
+
+def _cut(surface: Surface, used: Mapping[str, Array]) -> Surface:
+    """The part of a curved grid that a split has, where its cells are samples."""
+    sizes = zip(surface.dims, surface.lat.shape, strict=True)
+    return surface.take(*(used.get(dim, np.arange(size)) for dim, size in sizes))
+
+
+def _shared(scalars: Mapping[str, Mapping[str, Axis]]) -> dict[str, dict[str, Axis]]:
+    """Without those in which the targets differ, such as a height: one file could not give both."""
+    every = [(name, axis.values[0]) for each in scalars.values() for name, axis in each.items()]
+    differing = {name for name, label in every if dict(every)[name] != label}
+    return {t: {n: a for n, a in each.items() if n not in differing} for t, each in scalars.items()}
+
+
+def _auxiliary(
+    selection: Selection, standard: Standard, targets: Sequence[Variable]
+) -> dict[str, dict[str, Column]]:
+    """The places, times and names along each dimension."""
+    files, found = selection.files, {}
+    for dim in {dim for target in targets for dim in target.dims} & standard.axes.keys():
+        found[dim] = standard.owners[dim].auxiliary(dim)
+        standard.owners[dim].close()
+    for dim in files.dims:
+        found[dim] = {
+            name: each.take(selection.used[dim]) for name, each in files.auxiliary(dim).items()
+        }
+    secret = {target.name for target in targets}
+    return {dim: {n: c for n, c in each.items() if n not in secret} for dim, each in found.items()}

@@ -35,8 +35,8 @@ class CachedTable(Table):
     def __init__(self, path: Path, options: ReadOptions, tags: Mapping[str, str]) -> None:
         # Cards share a table's cache, unless it takes their names to find its header.
         self._folder, header = _cached(path, replace(options, names=(), rename={}))
-        expected = {name.lower() for name in (*options.names, *options.rename)}
-        if expected and expected.isdisjoint(name.lower() for name in header.names):
+        is_whole = set(options.names) <= {*header.names, *tags, *options.rename.values()}
+        if not is_whole and list(parts_of(path, options)[0].names) != header.names:
             self._folder, header = _cached(path, options)
         super().__init__(header, [], str(path), options, tags)
 

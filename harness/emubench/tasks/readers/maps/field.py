@@ -12,7 +12,7 @@ import numpy as np
 
 from emubench.arrays import Array
 from emubench.core.variables import Variable
-from emubench.data import areas, axes, grids
+from emubench.data import axes, grids
 from emubench.data.opening import absent_pieces, reading
 from emubench.data.screening import COLDEST_CLIMATE, bad_values, overruling, sentinel
 from emubench.data.units import conversion
@@ -44,7 +44,7 @@ class Source:
     def areas(self, variable: Variable) -> Array | None:
         """The true areas of a variable's cells, or None if its grid is even."""
         lat, lon = grids.horizontal_axes(self.find(variable), label=str(self.path))
-        return areas.uneven_areas(self.dataset, lat, lon)
+        return grids.uneven_areas(self.dataset, lat, lon)
 
     def dates(self, array: xr.DataArray, time: xr.DataArray, *, monthly: bool) -> _Dates:
         """The years and months of an array's steps, with any doubts about them."""
