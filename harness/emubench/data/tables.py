@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -140,17 +140,18 @@ class Table(Source):
         )
 
     def _refuse_totals(self) -> None:
-        """The last row may sum up the others, under a word that no other row has."""
-        for name, index in self._places.items():
-            *_, last = self._parts(index)
-            if word := str(last[-1].as_py() or ""):
-                if (
-                    _TOTAL.fullmatch(word)
-                    and pc.sum(pc.equal(self._whole(index), word)).as_py() == 1
-                ):
-                    place = self.place(self.sizes[ROW] - 1, name)
-                    raise DataError(f"{place}: '{word}' starts a row of totals. Delete the row.")
-                return
+        """The last row may sum up the others, under a word that no other row has, or under none."""
+        last = {n: deque(self._parts(index), 1)[0][-1].as_py() for n, index in self._places.items()}
+        name, word = next(((name, str(cell)) for name, cell in last.items() if cell), ("", ""))
+        is_total = bool(_TOTAL.fullmatch(word)) and self.cells(name).to_pylist().count(word) == 1
+        for each in self.data_variables if "" in last.values() and not is_total else ():
+            with suppress(DataError):
+                above, total = np.split(np.nan_to_num(self._numbers(each)), [-1])
+                if np.count_nonzero(above) > 2 and abs(above.sum() - total[0]) < 1e-5 * total[0]:
+                    name, word, is_total = each, last[each], True
+        if is_total:
+            place = self.place(self.sizes[ROW] - 1, name)
+            raise DataError(f"{place}: '{word}' is part of a row of totals. Delete the row.")
 
     def _index(self, name: str) -> int:
         if name in self._repeated:
@@ -325,7 +326,8 @@ def from_frame(frame: pd.DataFrame) -> tuple[Header, list[pa.ChunkedArray]]:
         if column.dtype.kind in "iufb":
             columns.append(_plain_cells(pa.array(column, from_pandas=True)))
         else:
-            codes, distinct = pd.factorize(column)
+            is_nested = column.dtype == object and not isinstance(column.iloc[0], Hashable)
+            codes, distinct = pd.factorize(column.astype(str) if is_nested else column)
             texts = pa.array([*axes.as_text(distinct.tolist()).tolist(), ""], pa.string())
             columns.append(texts.take(codes % len(texts)))
     columns.append(pa.array(np.arange(1, len(frame) + 1)))

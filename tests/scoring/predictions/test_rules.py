@@ -144,6 +144,15 @@ def test_places_outrank_numbers_that_only_count(tmp_path):
     assert_error(score(given, task), 1, "matched by lat, lon, but its 'ncol' differs")
 
 
+def test_files_that_number_other_points_alike_get_a_warning(tmp_path):
+    first, later = columns().isel(time=slice(5)), columns().isel(time=[5], ncol=slice(1, None))
+    files = {
+        f"{i}.nc": d.assign_coords(ncol=range(d.ncol.size)) for i, d in enumerate([first, later])
+    }
+    task = own_task(tmp_path, files, ["sun"], inputs=["state"], samples=["time", "ncol"])
+    assert "The files were joined by 'ncol', but 'lat' differs." in task.split("test").warnings
+
+
 def test_a_scalar_coordinate_chooses_or_must_agree(tmp_path):
     def at(level, data=MAPS):
         return data.assign_coords(plev=((), level, {"units": "hPa"}))

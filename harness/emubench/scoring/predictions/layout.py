@@ -12,7 +12,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from itertools import permutations, product
+from itertools import permutations, product, takewhile
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from emubench.arrays import Array
 from emubench.core.variables import Variable
 from emubench.data import axes, matching
 from emubench.data.array_file import ArrayFile
+from emubench.data.cell_parsing import CellError
 from emubench.data.labels import Axis, Column, Labels, Sort, Surface, shown
 from emubench.data.matching import UNMATCHED
 from emubench.data.source import Source
@@ -56,17 +57,14 @@ class Goal:
 
     def describe(self, places: Mapping[str, int]) -> str:
         """A value by its labels, such as `time 2015-01-16, station 7`."""
-        words = []
+        labels: dict[str, object] = {}
         for dim, place in places.items():
-            named = {
-                n: c.distinct.values[c.codes[place]] for n, c in self.along.get(dim, {}).items()
-            }
-            if not self.axes.get(dim, Axis.positions(1)).length:
-                named = {dim: named[dim]}
-            if dim in self.axes and not named:
-                named = {dim: self.axes[dim].values[place]}
-            words += [f"{name} {shown(label)}" for name, label in (named or {dim: place}).items()]
-        return ", ".join(words)
+            axis, along = self.axes.get(dim), self.along.get(dim)
+            if axis and axis.length and along:
+                labels |= {name: c.distinct.values[c.codes[place]] for name, c in along.items()}
+            else:
+                labels[dim] = axis.values[place] if axis else place
+        return ", ".join(f"{name} {shown(label)}" for name, label in labels.items())
 
     def describe_value(self, sample: int, index: Sequence[int]) -> str:
         """The same, for a sample and an index into its values, which a member may lead."""
@@ -116,10 +114,14 @@ class Layout:
         return columns[name] if name else None
 
     def pair(self) -> None:
-        """Find the file's counterpart of each of the task's labels."""
-        for dim, wanted in self._goal.along.items():
-            found = {name: self._counterpart(name, want) for name, want in wanted.items()}
-            self.have[dim] = {name: column for name, column in found.items() if column}
+        """Find the counterpart of each of the task's labels. A dimension's own come first."""
+        self.have = {dim: {} for dim in self._goal.axes}
+        wanted = [
+            (d, n, want) for d, named in self._goal.along.items() for n, want in named.items()
+        ]
+        for dim, name, want in sorted(wanted, key=lambda each: each[0] != each[1]):
+            if column := self._counterpart(name, want):
+                self.have[dim][name] = column
         self._tell_equal_axes_apart()
 
     def place_by_labels(self) -> None:
@@ -208,13 +210,12 @@ class Layout:
         if chosen is None:
             stated = self.source.file_label(name, want.sort)
             return stated and self._spread(stated)
-        if name in self.source.tags and not self.source.variables[chosen]:
-            self.source.file_label(name, want.sort)  # Warns if the two differ.
+        if name in self.source.tags:
+            self.source.file_label(name, want.sort)  # Warns if its name says otherwise.
         if want.kind == "time" and isinstance(self.source, ArrayFile):
             known = [n for names in self._goal.along.values() for n in names]
             self.source.require_valid_time(self.name, chosen, known)
-        if want.kind != "time":  # A date may give a year too.
-            self._free = [each for each in self._free if each != chosen]
+        self._free = [each for each in self._free if each != chosen]
         column = self._labels(chosen, want.sort)
         return self._with_months(column) if want.calendar and not column.calendar else column
 
@@ -229,20 +230,18 @@ class Layout:
 
     def _with_months(self, years: Column) -> Column:
         """Dates from the labels `year`, `month`, `day` and `hour`, as far as there are any."""
-        names = [self._named.get(name) for name in ("month", "day", "hour")]
-        parts = [
-            years,
-            *(self._labels(name) for name in names[: [*names, None].index(None)] if name),
-        ]
+        further = takewhile(self._named.__contains__, ("month", "day", "hour"))
+        parts = [years, *(self._labels(self._named[name]) for name in further)]
         if len(parts) == 1 or any(part.sort != "numbers" for part in parts):
             return years
-        values = np.broadcast_arrays(*(part.values for part in parts))
-        distinct, codes = np.unique(
-            np.stack(values, -1).reshape(-1, len(parts)), return_inverse=True, axis=0
-        )
-        form = "{:04.0f}-{:02.0f}" + "-{:02.0f}" * (len(parts) > 2) + "T{:02.0f}" * (len(parts) > 3)
-        dates = self.source.dates("month", [form.format(*each) for each in distinct])
-        return Column.of(dates, self.dims, codes.reshape(values[0].shape))
+        fields = np.stack(np.broadcast_arrays(*(part.values for part in parts)), axis=-1)
+        distinct, codes = np.unique(fields.reshape(-1, len(parts)), axis=0, return_inverse=True)
+        form = "".join(["{:04.0f}", "-{:02.0f}", "-{:02.0f}", "T{:02.0f}:00"][: len(parts)])
+        try:
+            dates = self.source.dates("month", [form.format(*each) for each in distinct])
+        except CellError as cause:
+            raise DataError(f"{self.label}, by its years and months: {cause}.") from None
+        return Column.of(dates, self.dims, codes.reshape(fields.shape[:-1]))
 
     def _tell_equal_axes_apart(self) -> None:
         """In a file without dimensions, axes of one length are taken to be in the task's order."""
@@ -278,6 +277,8 @@ class Layout:
                     break
         for dim, place in zip(surface.dims, np.divmod(flat, len(cells[0])), strict=True):
             self.found[dim] = np.where(flat == UNMATCHED, UNMATCHED, place)
+            if not self._agrees(dim):
+                self._warn(f"{self.label} was matched by its places, but its '{dim}' differs.")
         self.have[surface.dims[0]] |= have
         self.want[surface.dims[0]] |= surface.places
 
@@ -299,11 +300,8 @@ class Layout:
             if name.lower() in self._named and name not in (*self.have[dim], INDEX):
                 want = Column.of(axis)
                 have = self._labels(self._named[name.lower()], want.sort)
-                is_measured = "f" in (
-                    have.distinct.values.dtype.kind,
-                    want.distinct.values.dtype.kind,
-                )
-                rank = is_measured and not want.kind, not want.kind, want.sort == "numbers"
+                has_fractions = any(each.distinct.values.dtype.kind == "f" for each in (have, want))
+                rank = has_fractions and not want.kind, not want.kind, want.sort == "numbers"
                 shared.append((rank, name, have, want))
         for (is_measured, *_), name, have, want in sorted(shared, key=lambda each: each[0]):
             # An input that was copied after scaling labels nothing.
@@ -361,11 +359,8 @@ class Layout:
         want, own, length = self._axes[dim], self.dims[axis], self._lengths[axis]
         along = [name for name in self._free if self.source.variables[name] == (own,)]
         kind = want.kind or axes.kind_of_name(dim)
-        names = [
-            own,
-            *ROW_NUMBERS * is_samples,
-            *(self.source.of_kind(kind, along) if kind else ()),
-        ]
+        names = [own, *ROW_NUMBERS] if is_samples else [own]
+        names += self.source.of_kind(kind, along) if kind else []
         if self._by_numbers(dim, [name for name in names if name.lower() in map(str.lower, along)]):
             return
         labels = self.want.get(dim, {})
@@ -449,14 +444,21 @@ class Layout:
         if not said and dim != MEMBER:
             self.by_position += list(labels.samples) if dim == _LISTED else [dim]
 
+    def _agrees(self, dim: str) -> bool:
+        """Whether the file's labels of a dimension are those of where its values were placed."""
+        found, want = self.found[dim], self.want[dim]
+        return all(
+            (matching.agree(have, want[name], found, self.label, self._warn) | (found < 0)).all()
+            for name, have in self.have[dim].items()
+        )
+
     def _check_undecided(self, dim: str) -> None:
         """Labels that did not tell the entries apart must agree, and none may be left out."""
-        have, want, found = self.have[dim], self.want[dim], self.found[dim]
+        have, want = self.have[dim], self.want[dim]
         telling = [name for name, each in want.items() if each.distinct.values.size > 1]
         lacking = [name for name in telling if name not in have]
-        agreeing = (matching.agree(have[n], want[n], found, self.label, self._warn) for n in have)
         in_part = lacking and dim in self.by_position and have.keys() & set(telling)
-        if in_part or not all((each | (found == UNMATCHED)).all() for each in agreeing):
+        if in_part or not self._agrees(dim):
             needed = " and ".join(map(repr, lacking)) or "a label that tells them apart"
             raise DataError(
                 f"{self.label}: by {', '.join(have)}, its entries are not the task's, or not known "

@@ -250,24 +250,26 @@ class Collection:
             length = max(placement.last for placement in placements.values()) + 1
             axis = replace(Axis.positions(length), kind=next(iter(parts.values())).kind)
         self.axes[dim] = _with_period(axis)
-
-        # Files at the same positions must have the same entries there, by all of their labels.
-        leaders: dict[object, Source] = {}
-        for source in sorted(parts, key=lambda each: each not in labelled):
-            own = placements[source]
-            leader = leaders.setdefault(
-                np.sort(own.positions).tobytes() if labelled else own.first, source
-            )
-            is_dated = source in labelled and axis.kind == "time"
-            if (
-                source is not leader
-                and not is_dated
-                and dim in source.sizes
-                and dim in leader.sizes
-            ):
-                entries = np.argsort(order_like(dim, source, leader))
-                placements[source] = Placement.at(placements[leader].positions[entries])
         self._placements[dim] = {source.path: each for source, each in placements.items()}
+        if axis.length or axis.kind != "time":
+            self._match_entries(dim, [s for s in (*labelled, *parts) if dim in s.sizes])
+
+    def _match_entries(self, dim: str, sources: Sequence[Source]) -> None:
+        """Files at the same positions must have the same entries there, by all of their labels."""
+        placements, is_bare = self._placements[dim], self.axes[dim].length is not None
+        leaders: dict[object, Source] = {}
+        for source in dict.fromkeys(sources):
+            own = placements[source.path]
+            place = own.first if is_bare else np.sort(own.positions).tobytes()
+            if (leader := leaders.setdefault(place, source)) is not source:
+                entries = np.argsort(order_like(dim, source, leader))
+                placements[source.path] = Placement.at(placements[leader.path].positions[entries])
+        if len(leaders) > 1 and not is_bare:  # They may overlap in part.
+            for name in set.intersection(*(set(s.auxiliary(dim)) for s in leaders.values())):
+                try:
+                    self.read_column(name)
+                except DataError:
+                    self.warnings.append(f"The files were joined by '{dim}', but '{name}' differs.")
 
     def _by_position(self, dim: str, sources: Sequence[Source]) -> dict[Source, Placement]:
         """Along the first dimension, files that hold the same variables follow each other."""
@@ -296,31 +298,31 @@ class Collection:
                 )
                 first = ends[0] if repeats else ends[-1]
                 placements[source] = Placement(first, source.sizes[dim])
-                starting.setdefault(first, []).append(source)
+                starting.setdefault(first, []).extend([source] if names else [])
                 for name in names:
                     lengths[name] = max(lengths[name], first + source.sizes[dim])
             if len(starting) > 1 and not self.is_table:
-                self._check_pairing(dim, list(starting.values()))
+                is_uneven = len(set(lengths.values())) > 1
+                self._check_pairing(dim, list(filter(None, starting.values())), is_uneven)
         return placements
 
-    def _check_pairing(self, dim: str, groups: Sequence[Sequence[Source]]) -> None:
-        """Files that are paired by their count must not have the dates of other pairs."""
+    def _check_pairing(self, dim: str, groups: Sequence[Sequence[Source]], is_uneven: bool) -> None:
+        """Files that are paired by their count should show the same step."""
         marks = {source: _marks(source) for group in groups for source in group}
         unconfirmed = []
-        for first, *others in groups:
-            for other in others:
-                shared = marks[first].keys() & marks[other].keys()
-                differing = {name for name in shared if marks[first][name] != marks[other][name]}
-                for name in differing:
-                    twins = [s for s in marks if marks[s].get(name) == marks[other][name]]
-                    if twin := next((s for s in twins if s not in (other, *others)), None):
-                        raise DataError(
-                            f"The files do not join: by their count, {other.path} goes with "
-                            f"{first.path}, but by {name} with {twin.path}. Is a file missing? "
-                            "To pair them by name, take that from the path and add it to "
-                            "'samples', as in files = \"*.{step}.nc\"."
-                        )
-                unconfirmed += [(first, other)] if differing or not shared else []
+        for first, other in ((group[0], each) for group in groups for each in group[1:]):
+            shared = marks[first].keys() & marks[other].keys()
+            differing = sorted(name for name in shared if marks[first][name] != marks[other][name])
+            unconfirmed += [(first, other)] if differing or not shared else []
+            for name in differing if is_uneven else ():
+                twins = [s for s in marks if marks[s].get(name) == marks[other][name]]
+                if twins := [s for s in twins if s.variables.keys() == first.variables.keys()]:
+                    raise DataError(
+                        f"The files do not join: by their count, {other.path} goes with "
+                        f"{first.path}, but by {name} with {twins[0].path}. Is a file missing? To "
+                        "pair them by name, take that from the path and add it to 'samples', as in "
+                        'files = "*.{step}.nc".'
+                    )
         for first, other in unconfirmed[:1]:
             self.warnings.append(
                 f"'{dim}' has no labels, so {first.path} was paired with {other.path}, and the "
