@@ -48,10 +48,11 @@ def test_a_shuffled_csv_against_a_pandas_merge(tmp_path, fresh_home, capsys):
     first = timed(*ours)
     rounds = [(timed(*ours), timed(*theirs)) for _ in range(ROUNDS)]
     seconds, peak = (np.median([[a[i], b[i]] for a, b in rounds], axis=0) for i in (1, 2))
+    ratios = [a[1] / b[1] for a, b in rounds]
     with capsys.disabled():
         print(f"\nemubench score {seconds[0]:.2f} s, {peak[0]:.0f} MiB ({first[1]:.1f} s at first)")
         print(f"pandas merge   {seconds[1]:.2f} s, {peak[1]:.0f} MiB")
-        print(f"ratio          {seconds[0] / seconds[1]:.2f}")
+        print(f"ratio          {np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})")
     rmse = json.loads(first[0])["metrics"]["test/flow/rmse"]
     assert rmse == pytest.approx(float(rounds[0][1][0]), rel=1e-6)
-    assert seconds[0] < 5 * seconds[1]
+    assert np.median(ratios) < 5
