@@ -61,6 +61,11 @@ class Spec:
         """Whether the model says that it is random, or the task asks for an ensemble."""
         return self.stochastic or self.ensemble_size is not None
 
+    def warn(self, warning: str) -> None:
+        """Have the result say something, once."""
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
     def call_entry(self) -> Any:
         """What the package's `entry` returns."""
         return _package_code.function(self.root, str(self.entry))(self.root)
@@ -103,6 +108,31 @@ def as_array(value: Any) -> Any:
             "dict of them."
         )
     return array
+
+
+def converted(array: Any, dtype: Any, name: str, spec: Spec) -> Any:
+    """An input in the type that a network demands. No value changes in silence."""
+    dtype = np.dtype(dtype)
+    with np.errstate(over="ignore", invalid="ignore"):
+        cast = array.astype(dtype, copy=False)
+    if array.dtype.kind == "f" and dtype.kind in "iub":
+        if (changed := cast != array).any():
+            raise PackageFault(
+                f"The model takes '{name}' as {dtype}, but is given {array[changed].flat[0]:g}, "
+                "which would be cut. Fit or export it with that input as a float, or round the "
+                "input in `preprocess`."
+            )
+    elif array.dtype.kind == "f" and dtype.itemsize < min(array.dtype.itemsize, 4):
+        spec.warn(narrowed(str(dtype)))
+    return cast
+
+
+def narrowed(precision: str) -> str:
+    """The warning for a network that cannot take float32."""
+    return (
+        f"The network takes only {precision}, so its inputs were rounded to that. To spare large "
+        "values, scale them in `preprocess`, or take float32 and cast inside the network."
+    )
 
 
 def by_input_name(features: Any, names: Sequence[str], *, ordered: bool = True) -> dict[str, Any]:
