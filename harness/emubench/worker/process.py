@@ -140,9 +140,11 @@ class ModelProcess(ModelFacts):
             if self._receive(replies.Predicted).call != call:
                 raise ValueError("an answer to another request")
             arrays = self._receive_arrays(max(map(len, inputs.values()), default=0))
-            if self._receive(replies.Finished).kept_inputs:
+            finished = self._receive(replies.Finished)
+            if finished.kept_inputs:
                 self._shared.release()  # what the model remembers must not change under it
             handover = time.perf_counter() - returned
+        self._take_warnings(finished.warnings)
         size = sum(array.nbytes for array in arrays.values())
         allowance = _HANDOVER_SECONDS + size / _HANDOVER_BYTES_PER_SECOND
         return Prediction(arrays, returned - started + max(0.0, handover - allowance))
@@ -190,7 +192,11 @@ class ModelProcess(ModelFacts):
             self.load_seconds = time.perf_counter() - started
         self.parameters, self.versions = loaded.parameters, loaded.versions
         self.accelerator, self.precision = loaded.accelerator, loaded.precision
-        self.warnings += loaded.warnings
+        self._take_warnings(loaded.warnings)
+
+    def _take_warnings(self, warnings: list[str]) -> None:
+        """Add the new ones. The total is bounded, since each call could bring different ones."""
+        self.warnings = list(dict.fromkeys([*self.warnings, *warnings]))[: replies.MOST_WARNINGS]
 
     def _spec(self) -> dict[str, Any]:
         manifest = self._submission.manifest

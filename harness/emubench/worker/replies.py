@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, BeforeValidator, Field
 
+MOST_WARNINGS = 500
+
 _TERMINAL_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
@@ -20,6 +22,7 @@ def _cleaned(length: int) -> BeforeValidator:
 _Name = Annotated[str, _cleaned(200)]
 _Text = Annotated[str, _cleaned(20_000)]
 _Count = Annotated[int, Field(ge=0, lt=2**63)]
+_Warnings = Annotated[list[_Text], Field(max_length=MOST_WARNINGS)]
 
 
 class Started(BaseModel):
@@ -36,7 +39,7 @@ class Loaded(BaseModel):
     versions: Annotated[dict[_Name, _Name], Field(max_length=500)]
     accelerator: _Name
     precision: _Name
-    warnings: Annotated[list[_Text], Field(max_length=500)]
+    warnings: _Warnings
 
 
 class Seeded(BaseModel):
@@ -64,6 +67,8 @@ class Finished(BaseModel):
 
     kind: Literal["finished"]
     kept_inputs: bool
+    warnings: _Warnings = []
+    """All of the model's warnings so far, since some arise only when it predicts."""
 
 
 class Fault(BaseModel):
