@@ -1,8 +1,9 @@
-"""Files as the first release stored them. They must keep opening, and keep their board."""
+"""Files as earlier releases stored them. They must keep opening, and keep their board."""
 
 import csv
 import json
 import shutil
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -81,13 +82,39 @@ def test_a_new_scoring_joins_a_stored_board(stored_class):
     pairs = [(store.get("small"), emubench.score(stored_class / "model"))]
     pairs.append((then, emubench.score(package)))
     for old, new in pairs:
-        assert (old.format_version, new.format_version) == (1, 2)
+        assert (old.format_version, new.format_version) == (1, 3)
         assert new.board == old.board
         assert list(new.metrics) == list(old.metrics)
         assert new.metrics == pytest.approx(old.metrics, rel=1e-6)
         assert [(s.key, s.title, s.unit) for s in new.task.metrics] == [
             (s.key, s.title, s.unit) for s in old.task.metrics
         ]
+
+
+def test_results_of_format_2_open_and_export_unchanged(tmp_path):
+    source, store = STORED.with_name("v2-results") / "export.zip", emubench.ResultStore()
+    results = {result.submission.name: result for result in store.import_file(source)}
+    small, broken = results["small"], results["broken"]
+    assert (small.format_version, small.status, small.code) == (2, "scored", None)
+    assert (broken.status, broken.code) == ("failed", None) and "a mistake" in broken.error
+    assert records(store.export(results.values(), tmp_path / "again.zip")) == records(source)
+    now = emubench.score(STORED / "model", task=STORED / "task.toml", data=STORED / "data")
+    assert now.board == small.board
+
+
+def test_a_failed_result_of_format_3_keeps_its_code(tmp_path):
+    source, store = STORED.with_name("v3-results") / "export.zip", emubench.ResultStore()
+    (result,) = store.import_file(source)
+    assert (result.format_version, result.status, result.code) == (3, "failed", "exception")
+    assert store.client.get_run(result.run_id).data.tags["emubench.code"] == "exception"
+    assert records(store.export([result], tmp_path / "again.zip"))[result.id]["code"] == "exception"
+
+
+def records(export):
+    """The records in a zip by id, without the run's id, which each store gives anew."""
+    with zipfile.ZipFile(export) as archive:
+        found = [json.loads(archive.read(n)) for n in archive.namelist() if n.endswith(".json")]
+    return {record["id"]: record | {"run_id": None} for record in found}
 
 
 def read_json(path):

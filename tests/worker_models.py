@@ -15,6 +15,7 @@ from emubench.worker.process import ModelProcess
 
 BATCH = {"x": np.arange(12, dtype=np.float32).reshape(4, 3)}
 DOUBLE = 'return {"y": 2 * inputs["x"]}'
+KILL_WORDS = "The model's process was killed by SIGKILL (Killed) while predicting."
 _MODEL = """\
 import os, signal, socket, subprocess, sys, time
 import numpy as np

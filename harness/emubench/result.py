@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, field_validator
 
-from emubench.errors import UsageError, unknown_choice
+from emubench.errors import Code, UsageError, unknown_choice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from emubench.arrays import Details
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 DataKind: TypeAlias = Literal["published", "generated", "stand-in", "custom"]
 Checksums: TypeAlias = Literal["matched", "mismatched", "unknown"]
@@ -239,6 +239,8 @@ class Result(_Record):
     """In UTC. A time without a zone is taken as UTC."""
     status: Literal["scored", "failed"]
     error: str | None = None
+    code: Code | None = None
+    """The kind of failure. None if it was scored, or failed before format 3."""
     official: bool
     """Whether a stored submission was scored on the test split and every OOD split on disk."""
     withdrawn: str | None = None
@@ -361,7 +363,8 @@ class Result(_Record):
         return scores_table(caption, self.splits, rows, notes + self.warnings)
 
     def summary(self) -> dict[str, Any]:
-        """The object that `--json` prints. It has either `metrics` or `error`."""
-        omitted = {"task", "replicates", "error" if self.status == "scored" else "metrics"}
+        """The object that `--json` prints. It has either `metrics`, or `error` and `code`."""
+        omitted = {"task", "replicates"}
+        omitted |= {"error", "code"} if self.status == "scored" else {"metrics"}
         head = {"status": self.status, "task": self.task.id, "task_version": self.task.version}
         return head | self.model_dump(mode="json", exclude=omitted)

@@ -47,6 +47,7 @@ def test_json_is_one_object_and_nothing_else(tmp_path, on_tiny):
     result = json.loads(done.stdout)
     assert (done.returncode, result["status"], result["task"]) == (0, "scored", "tiny-monthly")
     assert result["run_id"] and "test/tas/rmse" in result["metrics"] and "error" not in result
+    assert "code" not in result
 
 
 def test_a_failed_submission_exits_1(cli, tmp_path, on_tiny):
@@ -57,7 +58,7 @@ def test_a_failed_submission_exits_1(cli, tmp_path, on_tiny):
 
     (tmp_path / "submission.toml").write_text("nonsense")
     status, out, _ = cli("score", tmp_path, "--json")
-    assert (status, json.loads(out)["status"]) == (1, "failed")
+    assert (status, json.loads(out)["status"], json.loads(out)["code"]) == (1, "failed", "package")
 
 
 @pytest.mark.parametrize(

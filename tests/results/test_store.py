@@ -103,7 +103,7 @@ def test_bad_exports_are_refused_before_anything_is_stored(store, new_store, tmp
     other, last = new_store("other"), sorted(out.rglob("result.json"))[-1]
     stored = json.loads(last.read_text())
     for change, message in [
-        ({"format_version": 3}, "newer emubench"),
+        ({"format_version": 4}, "newer emubench"),
         ({"metrics": {"test/score": float("nan")}}, "finite number"),
         ({"id": "../x"}, "id: String should match"),
     ]:

@@ -107,19 +107,19 @@ def test_scores_survive_a_worker_that_is_killed_midway(cluster, task, local, sig
 
 
 @pytest.mark.parametrize(
-    ("call", "fault", "cause"),
+    ("call", "fault", "cause", "code"),
     [
-        (1, "os.abort()", "SIGABRT"),
-        (FIRST_SCORED_CALL, "raise ValueError('too warm')", "ValueError: too warm"),
+        (1, "os.abort()", "SIGABRT", "crashed"),
+        (FIRST_SCORED_CALL, "raise ValueError('too warm')", "ValueError: too warm", "exception"),
     ],
 )
-def test_a_failing_model_fails_the_run_once(cluster, task, tmp_path, call, fault, cause):
+def test_a_failing_model_fails_the_run_once(cluster, task, tmp_path, call, fault, cause, code):
     predict = f"{COUNT}time.sleep(0.1)\nif self.calls == {call}: print('failing'); {fault}\n{MAPS}"
     name = uuid.uuid4().hex
     package = write_package(tmp_path, predict, task=task.id)
     result = emubench.score(package, task=task, name=name, scheduler=cluster.address)
     assert (result.status, result.metrics) == ("failed", {})
-    assert result.error.count(cause) == 1
+    assert result.error.count(cause) == 1 and result.code == code
     stored = emubench.ResultStore().results(task.id)
     assert [each.id for each in stored if each.submission.name == name] == [result.id]
     assert not models(cluster)

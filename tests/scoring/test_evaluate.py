@@ -99,6 +99,7 @@ def test_a_failure_is_tracked_without_metrics(task, tmp_path):
     result = emubench.score(write_model(tmp_path, "return 1 / 0"), task=task)
     assert (result.status, result.metrics, result.ranks) == ("failed", {}, False)
     assert "ZeroDivisionError" in result.error and "model.py" in result.error
+    assert result.code == "exception"
     store = emubench.ResultStore()
     assert store.client.get_run(result.run_id).info.status == "FAILED"
     assert store.get(result.run_id) == result
@@ -106,7 +107,8 @@ def test_a_failure_is_tracked_without_metrics(task, tmp_path):
 
 def test_a_broken_manifest_is_tracked_if_the_task_is_known(task, tmp_path):
     (tmp_path / "submission.toml").write_text("name = ")
-    assert "not valid TOML" in emubench.score(tmp_path, task=task).error
+    result = emubench.score(tmp_path, task=task)
+    assert "not valid TOML" in result.error and result.code == "package"
     with pytest.raises(emubench.SubmissionError, match="not valid TOML"):
         emubench.score(tmp_path)
 

@@ -14,13 +14,18 @@ from emubench.cli import main
 from worker_models import MAPS, bearing, leave_children, small_task, write_package
 
 FAULTS = {
-    "hang": ("time.sleep(300)", ["--timeout", "3"], "time limit of 3 s"),
-    "abort": ("os.abort()", [], "SIGABRT"),
-    "exit 0": ("os._exit(0)", [], "exited early, with status 0"),
-    "memory": ("kept = np.ones(2**26); time.sleep(300)", ["--max-memory", "0.25"], "256 MiB"),
-    "flood": ("while True: print('x' * 999)", ["--max-log", "1"], "log limit of 1 MiB"),
-    "nan": (MAPS.replace("200", "np.nan"), [], "NaN"),
-    "shape": (MAPS.replace('"rsdt"] / 4', '"rsdt"][:, :1]'), [], "shape"),
+    "hang": ("time.sleep(300)", ["--timeout", "3"], "time limit of 3 s", "timeout"),
+    "abort": ("os.abort()", [], "SIGABRT", "crashed"),
+    "exit 0": ("os._exit(0)", [], "exited early, with status 0", "crashed"),
+    "memory": (
+        "kept = np.ones(2**26); time.sleep(300)",
+        ["--max-memory", "0.25"],
+        "256 MiB",
+        "memory",
+    ),
+    "flood": ("while True: print('x' * 999)", ["--max-log", "1"], "log limit of 1 MiB", "output"),
+    "nan": (MAPS.replace("200", "np.nan"), [], "NaN", "predictions"),
+    "shape": (MAPS.replace('"rsdt"] / 4', '"rsdt"][:, :1]'), [], "shape", "predictions"),
 }
 
 
@@ -54,14 +59,15 @@ def score(card, tmp_path, monkeypatch, capsys):
     signal.signal(signal.SIGTERM, handler)
 
 
-@pytest.mark.parametrize(("predict", "flags", "cause"), FAULTS.values(), ids=FAULTS)
-def test_a_fault_is_a_failed_result_with_its_cause(score, predict, flags, cause):
+@pytest.mark.parametrize(("predict", "flags", "cause", "code"), FAULTS.values(), ids=FAULTS)
+def test_a_fault_is_a_failed_result_with_its_cause(score, predict, flags, cause, code):
     status, output = score(predict, *flags)
     printed = json.loads(output.out)
     assert (status, printed["status"]) == (1, "failed")
     assert cause in printed["error"] and not printed.get("metrics")
     stored = emubench.ResultStore().get(printed["run_id"])
     assert stored.error == printed["error"] and not stored.ranks
+    assert stored.code == printed["code"] == code
 
 
 def test_a_result_without_isolation_is_marked(score, monkeypatch):

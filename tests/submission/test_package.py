@@ -190,8 +190,9 @@ def test_limits_hold_exactly(folder, as_zip):
     assert sha256(source, package_bytes=size, package_files=4)
     with pytest.raises(SubmissionError, match=f"more than {size - 1:,} bytes"):
         sha256(source, package_bytes=size - 1)
-    with pytest.raises(SubmissionError, match="more than 3 files"):
+    with pytest.raises(SubmissionError, match="more than 3 files") as raised:
         sha256(source, package_files=3)
+    assert raised.value.code == "size"
 
 
 def test_a_zip_that_understates_a_size_is_refused(folder):

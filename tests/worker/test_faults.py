@@ -11,9 +11,11 @@ import pytest
 
 from emubench.core.scratch import scratch_folder
 from emubench.errors import SubmissionError, UsageError
+from emubench.worker.runtime.channel import encode
 from worker_models import (
     BATCH,
     DOUBLE,
+    KILL_WORDS,
     alive,
     bearing,
     eventually,
@@ -30,29 +32,56 @@ import gc
 line = next(o for o in gc.get_objects() if isinstance(o, socket.socket))
 """
 
+
+def sending(message):
+    """Code that writes a well-formed message to the evaluator."""
+    return f"{SOCKET}line.sendall({bytes(encode(message))!r}); time.sleep(300)"
+
+
 FAULTS = {
-    "abort": ("os.abort()", "killed by SIGABRT"),
-    "segfault": ("import ctypes; ctypes.string_at(0)", r'(?s)SIGSEGV.*model.py", line 6'),
-    "exit 0": ("print('bye'); os._exit(0)", "exited early, with status 0.*\n.*\nbye"),
-    "sys.exit": ("sys.exit(0)", r"called exit\(0\)"),
-    "interrupt": ("raise KeyboardInterrupt", "KeyboardInterrupt"),
-    "memory": ("kept = [np.ones(2**20) for _ in range(100)]; time.sleep(300)", "limit of 300 MiB"),
-    "memory at once": ("np.empty(2**60, np.uint8)", "ran out of memory"),
-    "flood": ("while True: print('x' * 999)", "log limit of 1 MiB"),
-    "long error": ("raise ValueError('x' * 5_000_000)", r"(?s)ValueError: x+\n\[\.\.\.\]"),
-    "none": ("pass", "NoneType|None|unnamed"),
-    "key": ("return {0: inputs['x']}", "the key 0"),
-    "text": ("return {'y': np.array(['1'])}", "'y' holds <U1"),
-    "complex": ("return {'y': inputs['x'] * 1j}", "'y' holds complex64"),
-    "booleans": ("return {'y': inputs['x'] > 0}", "'y' holds bool"),
-    "objects": ("return {'y': [None]}", "'y' holds object"),
-    "ragged": ("return {'y': [[1], [1, 2]]}", "'y' .* cannot be read as an array"),
-    "vast": ("return {'y': np.broadcast_to(0.0, (10**5, 10**5))}", r"\(100000, 100000\)"),
-    "garbage": (SOCKET + "line.sendall(b'\\xff' * 64); time.sleep(300)", "broke its connection"),
+    "abort": ("os.abort()", "killed by SIGABRT", "crashed"),
+    "segfault": (
+        "import ctypes; ctypes.string_at(0)",
+        r'(?s)SIGSEGV.*model.py", line 6',
+        "crashed",
+    ),
+    "exit 0": ("print('bye'); os._exit(0)", "exited early, with status 0.*\n.*\nbye", "crashed"),
+    "sys.exit": ("sys.exit(0)", r"called exit\(0\)", "package"),
+    "interrupt": ("raise KeyboardInterrupt", "KeyboardInterrupt", "exception"),
+    "memory": (
+        "kept = [np.ones(2**20) for _ in range(100)]; time.sleep(300)",
+        "limit of 300 MiB",
+        "memory",
+    ),
+    "memory at once": ("np.empty(2**60, np.uint8)", "ran out of memory", "memory"),
+    "flood": ("while True: print('x' * 999)", "log limit of 1 MiB", "output"),
+    "long error": (
+        "raise ValueError('x' * 5_000_000)",
+        r"(?s)ValueError: x+\n\[\.\.\.\]",
+        "exception",
+    ),
+    "none": ("pass", "NoneType|None|unnamed", "package"),
+    "key": ("return {0: inputs['x']}", "the key 0", "package"),
+    "text": ("return {'y': np.array(['1'])}", "'y' holds <U1", "package"),
+    "complex": ("return {'y': inputs['x'] * 1j}", "'y' holds complex64", "package"),
+    "booleans": ("return {'y': inputs['x'] > 0}", "'y' holds bool", "package"),
+    "objects": ("return {'y': [None]}", "'y' holds object", "package"),
+    "ragged": ("return {'y': [[1], [1, 2]]}", "'y' .* cannot be read as an array", "package"),
+    "vast": (
+        "return {'y': np.broadcast_to(0.0, (10**5, 10**5))}",
+        r"\(100000, 100000\)",
+        "predictions",
+    ),
+    "garbage": (
+        SOCKET + "line.sendall(b'\\xff' * 64); time.sleep(300)",
+        "broke its connection",
+        "crashed",
+    ),
     "stray answer": (
         SOCKET
         + """line.sendall(b'\\0\\0\\0\\x1d{"kind":"predicted","call":1}'); time.sleep(300)""",
         "broke its connection",
+        "crashed",
     ),
 }
 
@@ -72,8 +101,8 @@ def mode(request, monkeypatch):
     monkeypatch.setenv("EMUBENCH_ISOLATION", request.param)
 
 
-@pytest.mark.parametrize(("predict", "cause"), FAULTS.values(), ids=FAULTS)
-def test_a_fault_names_its_cause_and_leaves_nothing(tmp_path, predict, cause):
+@pytest.mark.parametrize(("predict", "cause", "code"), FAULTS.values(), ids=FAULTS)
+def test_a_fault_names_its_cause_and_leaves_nothing(tmp_path, predict, cause, code):
     children, descriptors = set(psutil.Process().children()), open_descriptors()
     limits = {"memory_bytes": 300 * MIB, "log_bytes": MIB}
     with running(tmp_path, predict, limits=limits) as model:
@@ -83,9 +112,44 @@ def test_a_fault_names_its_cause_and_leaves_nothing(tmp_path, predict, cause):
             with pytest.raises(SubmissionError, match=cause) as raised:
                 model.predict(BATCH)
         assert started and not alive(started)
+    assert raised.value.code == code
     assert "worker/runtime" not in str(raised.value)
     assert len(model.log) <= MIB
     assert open_descriptors() <= descriptors
+
+
+ENDINGS = {
+    "SIGKILL": ("os.kill(os.getpid(), signal.SIGKILL)", "killed"),
+    "its status": ("os._exit(128 + signal.SIGKILL)", "crashed"),
+    "its words": (f"raise RuntimeError({KILL_WORDS!r})", "exception"),
+    "its words printed": (f"print({KILL_WORDS!r}, flush=True); os._exit(1)", "crashed"),
+    "its code": (sending({"kind": "fault", "cause": "killed", "text": ""}), "crashed"),
+    "the environment": (sending({"kind": "fault", "cause": "environment", "text": ""}), "package"),
+}
+
+
+@pytest.mark.parametrize(("predict", "code"), ENDINGS.values(), ids=ENDINGS)
+def test_only_a_real_kill_has_the_code_killed(tmp_path, mode, predict, code):
+    with running(tmp_path, predict) as model, pytest.raises(SubmissionError) as raised:
+        model.predict(BATCH)
+    assert raised.value.code == code
+
+
+def test_warnings_after_a_prediction_are_cleaned_and_bounded(tmp_path):
+    load = """
+        import gc, uuid
+        channel = next(o for o in gc.get_objects() if type(o).__name__ == "Channel")
+        def send(message, send=channel.send):
+            if message["kind"] == "finished":
+                message["warnings"] = ["\\x1b[31mred", *(uuid.uuid4().hex for _ in range(399))]
+            send(message)
+        channel.send = send
+    """
+    with running(tmp_path, load=load) as model:
+        model.predict(BATCH)
+        assert model.warnings[-400] == "red"
+        model.predict(BATCH)
+        assert len(model.warnings) == 500 and model.warnings.count("red") == 1
 
 
 @pytest.mark.parametrize("where", ["load", "predict"])
@@ -101,8 +165,9 @@ def test_a_traceback_is_the_submissions_own(tmp_path, where):
 
 def test_a_hang_while_loading_times_out(tmp_path):
     hanging = unstarted(tmp_path, load="time.sleep(300)", limits={"timeout_seconds": 1})
-    with hanging as model, pytest.raises(SubmissionError, match="time limit of 1 s"):
+    with hanging as model, pytest.raises(SubmissionError, match="time limit of 1 s") as raised:
         model.__enter__()
+    assert raised.value.code == "timeout"
 
 
 def test_the_time_limit_is_a_total(tmp_path):
@@ -153,8 +218,9 @@ def test_scratch_files_are_limited_and_removed(tmp_path, temporary, mode):
         time.sleep(300)
     """
     with running(tmp_path, predict, limits={"memory_bytes": 100 * MIB}) as model:  # noqa: SIM117
-        with pytest.raises(SubmissionError, match="scratch files"):
+        with pytest.raises(SubmissionError, match="scratch files") as raised:
             model.predict(BATCH)
+    assert raised.value.code == "memory"
     assert not list(temporary.iterdir())
 
 
@@ -197,8 +263,9 @@ def test_the_model_ends_when_its_supervisor_is_killed(tmp_path, temporary, mode)
         family = supervisor.children(recursive=True)
         supervisor.kill()
         eventually(lambda: not alive(family))
-        with pytest.raises(SubmissionError, match="supervises the model was killed"):
+        with pytest.raises(SubmissionError, match="supervises the model was killed") as raised:
             model.predict(BATCH)
+    assert raised.value.code == "killed"
 
 
 def test_scratch_folders_left_by_a_crash_are_swept_but_not_those_in_use(temporary):

@@ -72,6 +72,7 @@ def show_result(result: Result, *, everything: bool) -> None:
     facts["Isolation"] = result.isolation
     if everything:
         facts["Run"] = result.run_id
+        facts["Code"] = result.code
         facts["Owner"] = submission.owner
         facts["Notes"] = submission.notes
         facts["Scored"] = f"{result.created:%Y-%m-%d %H:%M} UTC"

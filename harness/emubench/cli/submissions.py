@@ -119,16 +119,15 @@ def score(
             )
     except SubmissionError as error:
         if as_json:
-            print(
-                json.dumps({"status": "failed", "task": None, "run_id": None, "error": str(error)})
-            )
+            failed = {"status": "failed", "task": None, "run_id": None}
+            print(json.dumps(failed | {"error": str(error), "code": error.code}))
         raise
     if as_json:
         print(json.dumps(result.summary()))
     else:
         fact("Run", result.run_id or "not stored yet")
     if result.error is not None:
-        raise SubmissionError(result.error)
+        raise SubmissionError(result.error, code=result.code)
 
 
 def predict(

@@ -79,11 +79,10 @@ def _with_marks(result: Result) -> Result:
 
 
 def _as_json(result: Result) -> str:
-    """A result of format 1 is written as it was read, so that its own release still opens it."""
-    if result.format_version > 1:
-        return result.model_dump_json(indent=1)
-    marks = {"submission": {"reference", "serves_metric"}}
-    return result.model_dump_json(indent=1, exclude_unset=True, exclude=marks)
+    """A result of an earlier format is written as it was read, so that its release opens it."""
+    earlier = result.format_version < FORMAT_VERSION
+    marks = {"submission": {"reference", "serves_metric"}} if result.format_version == 1 else None
+    return result.model_dump_json(indent=1, exclude_unset=earlier, exclude=marks)
 
 
 def read_details(file: Place) -> Details:

@@ -21,6 +21,7 @@ def searchable(result: Result) -> tuple[dict[str, str], dict[str, str], dict[str
         "emubench.official": result.official,
         "emubench.data_kind": result.data.kind,
         "emubench.error": result.error,
+        "emubench.code": result.code,
     }
     params = {
         "task": result.task.id,

@@ -230,7 +230,8 @@ class ClusterRunner:
             if isinstance(outcome.error, SubmissionError):
                 raise outcome.error
             if outcome.error is not None:
-                raise type(outcome.error)(f"On the Dask worker {outcome.worker}: {outcome.error}")
+                message = f"On the Dask worker {outcome.worker}: {outcome.error}"
+                raise type(outcome.error)(message, code=outcome.error.code)
             yield self._pending.pop(future), outcome.value
             future.release()
 

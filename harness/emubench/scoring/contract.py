@@ -51,7 +51,8 @@ def checked(
     if ensemble_size is not None and len({values.shape[1] for values in result.values()}) > 1:
         counts = ", ".join(f"'{name}' {values.shape[1]}" for name, values in result.items())
         raise SubmissionError(
-            f"The targets have different numbers of members: {counts}. Give each {ensemble_size}."
+            f"The targets have different numbers of members: {counts}. Give each {ensemble_size}.",
+            code="predictions",
         )
     return result
 
@@ -67,7 +68,8 @@ def require_real(
     dims = ("member", *target.dims) if has_members else target.dims
     if fault := bad_values(values, dims, first, fills=not target.trusted):
         raise SubmissionError(
-            f"{_subject(target, split)} has {fault}. Every scored point needs a real value."
+            f"{_subject(target, split)} has {fault}. Every scored point needs a real value.",
+            code="predictions",
         )
 
 
@@ -86,7 +88,8 @@ def _require_shape(
             "member, or with `stochastic = true` under [model], as one member for each call."
         )
     raise SubmissionError(
-        f"{_subject(target, split)} has the shape {values.shape}, but {due}. {advice}"
+        f"{_subject(target, split)} has the shape {values.shape}, but {due}. {advice}",
+        code="predictions",
     )
 
 
@@ -103,5 +106,6 @@ def _name_among(target: Variable, predictions: Arrays) -> str:
     problem = "name more than one variable" if matches else "lack the variable"
     raise SubmissionError(
         f"The predictions {problem} '{target.name}' ({target.unit or 'no unit'}). "
-        f"They hold: {', '.join(predictions) or 'nothing'}."
+        f"They hold: {', '.join(predictions) or 'nothing'}.",
+        code="predictions",
     )

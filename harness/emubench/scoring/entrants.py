@@ -37,7 +37,7 @@ class Entrant:
     about: SubmissionInfo
     task: Task
     runner: Callable[[list[Split]], Runner] | None = None
-    error: str | None = None
+    error: SubmissionError | None = None
     archive: Path | None = None
     """The zip that is kept with the result."""
     warnings: list[str] = field(default_factory=list)
@@ -97,7 +97,7 @@ def open_entrant(
     except SubmissionError as fault:
         if task is None:
             raise
-        return Entrant(about, task, error=str(fault), archive=archive)
+        return Entrant(about, task, error=fault, archive=archive)
 
     def runner(splits: list[Split]) -> Runner:
         if options.require_isolation and isinstance(file, PredictionFile):

@@ -143,7 +143,8 @@ def score(
             id=uuid.uuid4().hex,
             created=datetime.now(UTC),
             status="scored" if error is None else "failed",
-            error=error,
+            error=None if error is None else str(error),
+            code=None if error is None else error.code,
             official=split is None and not entrant.in_process,
             task=known.info,
             data=data_info,
@@ -182,7 +183,7 @@ def _splits(task: Task, only: str | None, live: str | None) -> tuple[list[Split]
 
 def _attempt(
     entrant: Entrant, splits: list[Split], store: ResultStore
-) -> tuple[_Scores, Report, str | None]:
+) -> tuple[_Scores, Report, SubmissionError | None]:
     """The scores, what the runner learnt, and the submission's fault if it failed."""
     if entrant.runner is None:
         return _Scores(), Report(isolation="not needed"), entrant.error
@@ -195,7 +196,7 @@ def _attempt(
                 store.wait_until_idle()
             scores = _run(runner, task, splits)
     except SubmissionError as fault:
-        return _Scores(), runner.report(), str(fault)
+        return _Scores(), runner.report(), fault
     scores.references = of_data
     return scores, runner.report(), None
 

@@ -120,7 +120,9 @@ def explain(
                         for _ in range(repeats)
                     ]
                 except SubmissionError as error:
-                    raise SubmissionError(f"With '{name}' shuffled: {error}") from None
+                    raise SubmissionError(
+                        f"With '{name}' shuffled: {error}", code=error.code
+                    ) from None
                 losses = [spec.badness(value) - spec.badness(baseline) for value in scores]
                 spread = float(np.std(losses, ddof=1)) if repeats > 1 else 0.0
                 importances.append(Importance(name, float(np.mean(losses)), spread))

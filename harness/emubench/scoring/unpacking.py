@@ -104,7 +104,8 @@ def _receive_files(parser: ConfinedParser, folder: Path, limits: Limits) -> None
         if max(files, folders) > limits.package_files or size > limits.package_bytes:
             raise SubmissionError(
                 f"The package unpacks to more than {limits.package_bytes:,} bytes or "
-                f"{limits.package_files:,} files. Remove what the model does not need."
+                f"{limits.package_files:,} files. Remove what the model does not need.",
+                code="size",
             )
         if entry.folder:
             (folder / entry.name).mkdir()

@@ -102,7 +102,7 @@ def _snapshot(
                 listed = zip_files(stack.enter_context(zipfile.ZipFile(path)))
             size = _copy(_package_files(listed, limits), root, archive, limits)
     except SubmissionError as error:
-        raise SubmissionError(f"{source}: {error}") from None
+        raise SubmissionError(f"{source}: {error}", code=error.code) from None
     except (*_DAMAGE, UnicodeDecodeError, RecursionError) as cause:
         raise SubmissionError(
             f"{source} is not a readable package: {cause}. A submission is a folder with "
@@ -144,7 +144,8 @@ def _package_files(listed: Iterable[File], limits: Limits) -> list[File]:
         if max(len(files), folders) > limits.package_files:
             raise SubmissionError(
                 f"The package has more than {limits.package_files:,} files or folders. Remove "
-                "what the model does not need, or raise the limit `package_files`."
+                "what the model does not need, or raise the limit `package_files`.",
+                code="size",
             )
         size += file.size
         _check_size(size, limits)
@@ -170,7 +171,8 @@ def _check_size(size: int, limits: Limits) -> None:
     if size > limits.package_bytes:
         raise SubmissionError(
             f"The package unpacks to more than {limits.package_bytes:,} bytes. Remove what the "
-            "model does not need, or raise the limit `package_bytes`."
+            "model does not need, or raise the limit `package_bytes`.",
+            code="size",
         )
 
 

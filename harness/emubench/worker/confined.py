@@ -14,16 +14,13 @@ from typing import Any, Self
 
 from emubench.core.storage import home
 from emubench.core.watching import stop_if_cancelled
-from emubench.errors import SubmissionError, UsageError
+from emubench.errors import Code, SubmissionError, UsageError
 
 from .environment import find_interpreter, model_variables
 from .options import RunOptions
 from .replies import plain_text
-from .sandbox.launch import SIGNALLED
 from .sandbox.policy import make_policy, python_paths
-from .supervisor_client import Supervisor
-
-KILLED = "The process that reads the file was killed"
+from .supervisor_client import Supervisor, ending_code
 
 _SOURCE = str(Path(__file__).parents[2])
 _BOOT = """
@@ -37,9 +34,8 @@ channel.send({})
 try:
     parser.serve(channel)
 except EmubenchError as error:
-    channel.send({"refusal": str(error)[:5000]})
+    channel.send({"refusal": str(error)[:5000], "code": error.code})
 """
-_SIGKILL = 9
 
 
 class ConfinedParser:
@@ -90,7 +86,10 @@ class ConfinedParser:
         """The parser's next message. Call this inside `exchange`."""
         message = self.channel.receive()
         if "refusal" in message:
-            raise SubmissionError(plain_text(str(message["refusal"])))
+            # Whatever else a parser claims, the file is at fault.
+            said = message.get("code")
+            code: Code = said if said in ("package", "size") else "predictions"
+            raise SubmissionError(plain_text(str(message["refusal"])), code=code)
         return message
 
     @contextmanager
@@ -102,18 +101,21 @@ class ConfinedParser:
             yield
         except TimeoutError:
             seconds = self._options.limits.timeout_seconds
-            raise SubmissionError(f"Reading {self._file} took more than {seconds:g} s.") from None
+            raise SubmissionError(
+                f"Reading {self._file} took more than {seconds:g} s.", code="timeout"
+            ) from None
         except (EOFError, ConnectionError, ValueError):
             stop_if_cancelled()
-            raise SubmissionError(self._cause()) from None
+            raise self._diagnose() from None
         self._seconds_left = self.channel.deadline - time.monotonic()
 
-    def _cause(self) -> str:
+    def _diagnose(self) -> SubmissionError:
         self._supervisor.wait(2)
-        ending = self._supervisor.ending or {}
-        if ending.get("cause") == "lost" or ending.get("status") == SIGNALLED + _SIGKILL:
-            return f"{KILLED}. The machine may have run out of memory."
-        if ending.get("cause") in ("memory", "scratch"):
-            return f"Reading {self._file} takes more memory than the limit allows."
+        code = ending_code(self._supervisor.ending or {})
         last_line = self._supervisor.log.strip().rpartition("\n")[2][:300]
-        return f"{self._file} crashed its reader, so it is probably damaged. {last_line}".strip()
+        message = {
+            "killed": "The process that reads the file was killed. "
+            "The machine may have run out of memory.",
+            "memory": f"Reading {self._file} takes more memory than the limit allows.",
+        }.get(code, f"{self._file} crashed its reader, so it is probably damaged. {last_line}")
+        return SubmissionError(message.strip(), code=code)

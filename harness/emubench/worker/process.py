@@ -15,7 +15,7 @@ from pydantic import BaseModel
 from emubench.arrays import Array, Arrays, Shapes
 from emubench.core.extras import install_advice
 from emubench.core.storage import home
-from emubench.errors import EmubenchError, SubmissionError, UsageError
+from emubench.errors import Code, EmubenchError, SubmissionError, UsageError
 from emubench.submission.manifest import adapter_file
 from emubench.submission.package import Submission
 
@@ -25,7 +25,7 @@ from .options import RunOptions
 from .runtime.channel import encode
 from .sandbox.policy import make_policy, python_paths
 from .shared_inputs import SharedInputs
-from .supervisor_client import Supervisor, describe_ending
+from .supervisor_client import Supervisor, describe_ending, ending_code
 
 _Reply = TypeVar("_Reply", bound=BaseModel)
 
@@ -230,7 +230,7 @@ class ModelProcess(ModelFacts):
         except EmubenchError as error:
             self._failure = error
         except (EOFError, OSError, ValueError) as error:
-            self._failure = SubmissionError(self._diagnose(error))
+            self._failure = self._diagnose(error)
         except BaseException:
             self.close()
             raise
@@ -238,23 +238,25 @@ class ModelProcess(ModelFacts):
             self.close()
             raise self._failure
 
-    def _diagnose(self, error: Exception) -> str:
+    def _diagnose(self, error: Exception) -> SubmissionError:
         limits = self._options.limits
         if isinstance(error, TimeoutError):
-            return (
+            return SubmissionError(
                 f"The model timed out {self._activity}: it exceeded the time limit of "
-                f"{limits.timeout_seconds:g} s. If it is only slow, raise --timeout."
+                f"{limits.timeout_seconds:g} s. If it is only slow, raise --timeout.",
+                code="timeout",
             )
         self._supervisor.wait(0 if isinstance(error, ValueError) else 5)
         if (ending := self._supervisor.ending) is None:
-            return (
+            return SubmissionError(
                 f"The model broke its connection to the evaluator {self._activity}. "
-                "It must not close or write to files that it did not open."
+                "It must not close or write to files that it did not open.",
+                code="crashed",
             )
         message = describe_ending(ending, limits, self._activity)
         if ending["cause"] == "exit" and (tail := _last_words(self.log)):
             message += f"\nIts last output:\n{tail}"
-        return message
+        return SubmissionError(message, code=ending_code(ending))
 
     def _receive(self, kind: type[_Reply]) -> _Reply:
         message = self._channel.receive()
@@ -269,7 +271,9 @@ class ModelProcess(ModelFacts):
             "exception": f"The model raised an exception {self._activity}:\n",
             "memory": f"The model ran out of memory {self._activity}:\n",
         }
-        raise SubmissionError(lead.get(fault.cause, "") + fault.text)
+        # Once it has seen inputs, a model cannot put the blame on its environment.
+        code: Code = "package" if fault.cause == "environment" else fault.cause
+        raise SubmissionError(lead.get(code, "") + fault.text, code=code)
 
     def _receive_arrays(self, samples: int) -> dict[str, Array]:
         shapes = self._receive(replies.Outputs).shapes
@@ -280,7 +284,8 @@ class ModelProcess(ModelFacts):
             name = max(shapes, key=lambda name: math.prod(shapes[name]))
             raise SubmissionError(
                 f"The output {name[:200]!r} has the shape {tuple(shapes[name])}, which is far too "
-                f"large. The shapes of the targets are {expected}."
+                f"large. The shapes of the targets are {expected}.",
+                code="predictions",
             )
         arrays = {}
         for name, shape in shapes.items():

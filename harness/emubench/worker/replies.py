@@ -75,5 +75,5 @@ class Fault(BaseModel):
     """The model raised an exception."""
 
     kind: Literal["fault"]
-    cause: Literal["package", "environment", "exception", "memory"]
+    cause: Literal["package", "environment", "exception", "predictions", "memory"]
     text: _Text

@@ -93,6 +93,7 @@ class _Watch:
         self, orders: dict[str, Any], launched: Launched, tree: ProcessTree, output: int, log: int
     ) -> None:
         self._pid, self._tree, self._output, self._log = launched.pid, tree, output, log
+        self._relayed = launched.helpers > 0
         self._memory_limit, self._log_room = orders["memory_bytes"], orders["log_bytes"]
 
     def copy_output(self) -> None:
@@ -116,5 +117,5 @@ class _Watch:
                 return {"cause": cause}
         while (reaped := os.waitpid(-1, os.WNOHANG))[0]:
             if reaped[0] == self._pid:
-                return {"cause": "exit", "status": exit_status(reaped[1])}
+                return {"cause": "exit", "status": exit_status(reaped[1], relayed=self._relayed)}
         return None

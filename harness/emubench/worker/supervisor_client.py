@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from emubench.core.limits import Limits
-from emubench.errors import UsageError, unknown_choice
+from emubench.errors import Code, UsageError, unknown_choice
 
 from .options import RunOptions
 from .replies import plain_text
@@ -22,6 +22,12 @@ from .sandbox.launch import MODES, SIGNALLED
 from .sandbox.policy import Policy
 
 _PATIENCE_SECONDS = 120
+_CODES: dict[str, Code] = {
+    "memory": "memory",
+    "scratch": "memory",
+    "log": "output",
+    "lost": "killed",
+}
 _BOOT = (
     "import sys; sys.path[:] = sys.argv[4:]; from emubench.worker.supervisor import main; "
     "main(*map(int, sys.argv[1:4]))"
@@ -152,6 +158,13 @@ def _modes(options: RunOptions) -> list[str]:
     return modes
 
 
+def ending_code(ending: dict[str, Any]) -> Code:
+    """The kind of failure, from the supervisor's last report alone."""
+    if ending.get("status") == SIGNALLED + signal.SIGKILL:
+        return "killed"
+    return _CODES.get(ending.get("cause", ""), "crashed")
+
+
 def describe_ending(ending: dict[str, Any], limits: Limits, activity: str) -> str:
     """Word the supervisor's last report. `activity` reads like 'while loading'."""
     memory, cause = _size(limits.memory_bytes), ending["cause"]
@@ -168,7 +181,8 @@ def describe_ending(ending: dict[str, Any], limits: Limits, activity: str) -> st
         }[cause]
     number = ending["status"] - SIGNALLED
     if number not in set(signal.Signals):
-        return f"The model's process exited early, with status {ending['status']}, {activity}."
+        status = ending["status"] if number else f"{SIGNALLED} or more"
+        return f"The model's process exited early, with status {status}, {activity}."
     name = f"{signal.Signals(number).name} ({signal.strsignal(number)})"
     hint = " The machine may have run out of memory." if number == signal.SIGKILL else ""
     return f"The model's process was killed by {name} {activity}.{hint}"

@@ -247,8 +247,9 @@ def unstated(name, scale=1.0, offset=0.0):
 )
 def test_a_faulty_file_gets_its_cause(task, clean, tmp_path, fault, message):
     fault(clean).to_netcdf(tmp_path / "p.nc")
-    with pytest.raises(emubench.SubmissionError, match=message):
+    with pytest.raises(emubench.SubmissionError, match=message) as raised:
         scores_of(tmp_path / "p.nc", task)
+    assert raised.value.code == ("units" if message.startswith("states no unit") else "predictions")
 
 
 @pytest.mark.parametrize("container", ["4.nc", "3.nc", "plain.h5", "plain.npz"])

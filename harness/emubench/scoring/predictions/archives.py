@@ -140,14 +140,17 @@ class _Unpacker:
         for member in tar:
             name = PurePosixPath(member.name)
             if name.is_absolute() or ".." in name.parts or "\\" in member.name:
-                raise SubmissionError(f"{self._source}: the path {member.name!r} leads out of it.")
+                raise SubmissionError(
+                    f"{self._source}: the path {member.name!r} leads out of it.", code="predictions"
+                )
             if member.isdir():
                 yield File(member.name)
             elif member.isfile():
                 yield File(member.name, member.size, partial(_tar_member, tar, member))
             else:
                 raise SubmissionError(
-                    f"{self._source}: {member.name!r} is not an ordinary file. Pack a copy of it."
+                    f"{self._source}: {member.name!r} is not an ordinary file. Pack a copy of it.",
+                    code="predictions",
                 )
 
     def _write(self, files: Iterable[File], folder: Path) -> None:
@@ -155,7 +158,9 @@ class _Unpacker:
         for file in files:
             self._files_left -= 1
             if self._files_left < 0:
-                raise SubmissionError(f"{self._source} has more files than --max-files allows.")
+                raise SubmissionError(
+                    f"{self._source} has more files than --max-files allows.", code="size"
+                )
             if file.open is None:
                 continue
             (folder / file.name).parent.mkdir(parents=True, exist_ok=True)
@@ -164,7 +169,8 @@ class _Unpacker:
                     self._bytes_left -= len(block)
                     if self._bytes_left < 0:
                         raise SubmissionError(
-                            f"{self._source} unpacks to more than --max-package allows."
+                            f"{self._source} unpacks to more than --max-package allows.",
+                            code="size",
                         )
                     copy.write(block)
 

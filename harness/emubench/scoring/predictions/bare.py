@@ -27,14 +27,18 @@ def read_arrays(path: Path, limit: int, *, zipped: bool) -> dict[str, Array]:
     """The arrays of an .npz, or the nameless one of an .npy. Nothing is unpickled."""
     with path.open("rb") as file:
         if is_web_page(file.read(1024)):
-            raise SubmissionError(f"{path} is an HTML page, not data. Fetch it again.")
+            raise SubmissionError(
+                f"{path} is an HTML page, not data. Fetch it again.", code="predictions"
+            )
     try:
         if not zipped:
             with path.open("rb") as file:
                 return {NAMELESS: np.lib.format.read_array(file)}
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > limit:
-                raise SubmissionError(f"{path} unpacks to more than --max-package allows.")
+                raise SubmissionError(
+                    f"{path} unpacks to more than --max-package allows.", code="size"
+                )
             arrays = {}
             for name in archive.namelist():
                 with archive.open(name) as member:
@@ -45,7 +49,8 @@ def read_arrays(path: Path, limit: int, *, zipped: bool) -> dict[str, Array]:
             raise
         raise SubmissionError(
             f"{path} holds pickled objects, which are never loaded. Save numbers, text or "
-            "datetime64 values."
+            "datetime64 values.",
+            code="predictions",
         ) from None
 
 

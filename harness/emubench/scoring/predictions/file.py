@@ -74,7 +74,7 @@ class PredictionFile(Predictions):
             with super().reading():
                 yield
         except SubmissionError as error:
-            raise SubmissionError(self._as_given(str(error))) from error.__cause__
+            raise SubmissionError(self._as_given(str(error)), code=error.code) from error.__cause__
 
     @cached_property
     def _paths(self) -> list[Path]:
@@ -82,7 +82,9 @@ class PredictionFile(Predictions):
         with reading(self.path):
             paths = archives.prediction_files(self.path, self._scratch, self.limits)
         if not paths:
-            raise SubmissionError(f"{self.path} holds no NetCDF, Zarr, HDF5, NumPy or table file.")
+            raise SubmissionError(
+                f"{self.path} holds no NetCDF, Zarr, HDF5, NumPy or table file.", code="predictions"
+            )
         return paths
 
     def _open(self, path: Path, named: str | None, splits: Collection[str]) -> Iterator[Part]:
@@ -122,14 +124,18 @@ def _files(path: Path, limits: Limits) -> list[Path]:
     entries = sorted(path.rglob("*")) if path.is_dir() else [path]
     for entry in entries:
         if path.is_dir() and not entry.resolve().is_relative_to(path.resolve()):
-            raise SubmissionError(f"{entry} is a link that leads out of the store. Copy it in.")
+            raise SubmissionError(
+                f"{entry} is a link that leads out of the store. Copy it in.", code="predictions"
+            )
     files = [entry for entry in entries if entry.is_file()]
     if not files:
-        raise SubmissionError(f"{path} is empty.")
+        raise SubmissionError(f"{path} is empty.", code="predictions")
     if len(files) > limits.package_files:
-        raise SubmissionError(f"{path} has {len(files):,} files, more than --max-files allows.")
+        raise SubmissionError(
+            f"{path} has {len(files):,} files, more than --max-files allows.", code="size"
+        )
     if sum(file.stat().st_size for file in files) > limits.package_bytes:
-        raise SubmissionError(f"{path} is larger than --max-package allows.")
+        raise SubmissionError(f"{path} is larger than --max-package allows.", code="size")
     return files
 
 
@@ -138,7 +144,9 @@ def _zarr_groups(path: Path) -> set[str]:
         metadata = json.loads(file.read_bytes())
         codecs = [metadata.get(key) for key in ("compressor", "filters", "codecs")]
         if "pickle" in json.dumps(codecs).lower():
-            raise SubmissionError(f"{file} uses the pickle codec, which would run code. Drop it.")
+            raise SubmissionError(
+                f"{file} uses the pickle codec, which would run code. Drop it.", code="predictions"
+            )
     nodes = {file: json.loads(file.read_bytes()) for file in path.glob("*/zarr.json")}
     groups = [file for file, node in nodes.items() if node.get("node_type") == "group"]
     return {file.parent.name for file in (*groups, *path.glob("*/.zgroup"))}
@@ -161,5 +169,7 @@ def _hdf5_groups(path: Path) -> set[str]:
 
     with h5py.File(path, "r", locking=False) as file:
         if name := file.visititems_links(borrowed):
-            raise SubmissionError(f"{path}: '{name}' refers to another file. Store the values.")
+            raise SubmissionError(
+                f"{path}: '{name}' refers to another file. Store the values.", code="predictions"
+            )
         return {name for name, item in file.items() if isinstance(item, h5py.Group)}

@@ -129,7 +129,7 @@ def _as_array(name: str, value: Any) -> Array:
     try:
         return np.asarray(value)
     except (ValueError, TypeError) as cause:
-        raise SubmissionError(f"'{name}' is not an array ({cause}).") from None
+        raise SubmissionError(f"'{name}' is not an array ({cause}).", code="predictions") from None
 
 
 def _digest(parts: list[Part]) -> str:

@@ -115,7 +115,8 @@ class FileRunner:
         if self._members not in (None, count):
             raise SubmissionError(
                 f"{self._file.label} has {self._members} member(s) in one split and {count} in "
-                "another. Give every split the same number."
+                "another. Give every split the same number.",
+                code="predictions",
             )
         self._members = count
 
@@ -258,14 +259,15 @@ class _Reader:
             where = goal_of(target, split).describe_value(batch.start + first, index)
             raise SubmissionError(
                 f"{self._label} lacks {lacking.sum():,} scored value(s) in samples {batch.start} "
-                f"to {batch.stop - 1} of '{split.name}'; the first is for {where}. {note}".strip()
+                f"to {batch.stop - 1} of '{split.name}'; the first is for {where}. {note}".strip(),
+                code="predictions",
             )
         # Before converting, which would disguise a fill value.
         try:
             require_real(values, target, batch.start, split.name, truth if unscored.any() else None)
         except SubmissionError as error:
             note = " Values outside its valid range count as NaN." if source.masked else ""
-            raise SubmissionError(f"{error}{note}") from None
+            raise SubmissionError(f"{error}{note}", code=error.code) from None
         scored = np.where(unscored, np.nan, values) if unscored.any() else values
         self._screen.add(scored, batch.start, members=values.ndim > truth.ndim)
         if source.conversion:
@@ -274,7 +276,8 @@ class _Reader:
             if hint.clear and source.conversion is None and batch.start == 0:
                 raise SubmissionError(
                     f"{self._file.label} states no unit. {hint.message} Nothing is converted on a "
-                    "guess: convert the values, or state their unit."
+                    "guess: convert the values, or state their unit.",
+                    code="units",
                 )
             self._hints.append(hint.message)
         if self._is_truth:

@@ -77,7 +77,7 @@ class Predictions(ABC):
         try:
             yield
         except DataError as cause:
-            raise SubmissionError(str(cause)) from cause.__cause__
+            raise SubmissionError(str(cause), code="predictions") from cause.__cause__
 
     def task_id(self) -> str:
         """The task that `emubench predict` noted in the predictions."""
@@ -100,8 +100,9 @@ class Predictions(ABC):
             if own := named or [part for part in parts if marks[part] == mark]:
                 return own, mark is not None
         if not parts:
-            raise SubmissionError(f"{self.label} holds no predictions.")
+            raise SubmissionError(f"{self.label} holds no predictions.", code="predictions")
         raise SubmissionError(
             f"{self.label} holds the split '{marks[parts[0]]}', and no group named '{split}'. Add "
-            f"that group, or score this part alone with --split {marks[parts[0]]}."
+            f"that group, or score this part alone with --split {marks[parts[0]]}.",
+            code="predictions",
         )

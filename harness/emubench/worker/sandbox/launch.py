@@ -63,11 +63,11 @@ def launch(command: Command, mode: str, scratch: str) -> Launched:
 
     def be_process_one() -> None:
         namespaces.build_root(command.policy, command.scratch_bytes)
-        _relay_exit(_fork(confine_and_run, report))
+        _relay_exit(_fork(confine_and_run, report), relayed=False)
 
     def enter_namespaces() -> None:
         namespaces.enter()
-        _relay_exit(_fork(be_process_one, report))
+        _relay_exit(_fork(be_process_one, report), relayed=True)
 
     pid = _fork(enter_namespaces if mode == "namespaces" else confine_and_run, report)
     os.close(report)
@@ -79,10 +79,15 @@ def launch(command: Command, mode: str, scratch: str) -> Launched:
     return Launched(pid, facts["isolation"], helpers=2 if mode == "namespaces" else 0)
 
 
-def exit_status(wait_status: int) -> int:
-    """Decode what `os.wait` gives."""
+def exit_status(wait_status: int, *, relayed: bool) -> int:
+    """Decode what `os.wait` gives for the command, or for a helper that has `relayed` its end.
+
+    The command's own status is capped, so that it cannot pose as killed with `exit(137)`.
+    """
     code = os.waitstatus_to_exitcode(wait_status)
-    return code if code >= 0 else SIGNALLED - code
+    if code < 0:
+        return SIGNALLED - code
+    return code if relayed else min(code, SIGNALLED)
 
 
 def _fork(body: Callable[[], None], report: int) -> int:
@@ -102,13 +107,13 @@ def _fork(body: Callable[[], None], report: int) -> int:
         os._exit(1)
 
 
-def _relay_exit(child: int) -> NoReturn:
+def _relay_exit(child: int, *, relayed: bool) -> NoReturn:
     """Reap orphans until `child` ends. When process 1 ends, the kernel kills all the others."""
     os.closerange(0, min(os.sysconf("SC_OPEN_MAX"), 65536))
     while True:
         pid, status = os.wait()
         if pid == child:
-            os._exit(exit_status(status))
+            os._exit(exit_status(status, relayed=relayed))
 
 
 def _confine(policy: Policy, mode: str, scratch: str) -> list[str]:
