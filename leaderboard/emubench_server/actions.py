@@ -34,6 +34,7 @@ def cancel(user: User, submission: Submission) -> None:
             submission.charged = submission.status == Status.RUNNING and not user.organiser
             submission.status = Status.CANCELLED
             submission.error = f"{'The organiser' if user.organiser else user.name} cancelled it."
+            submission.code = "cancelled"
         submission.stage, submission.fraction = "", None
         submission.save()
 
@@ -88,7 +89,7 @@ def rescore(user: User, submission: Submission) -> None:
         submission.status, submission.round = Status.QUEUED, submission.round + 1
         submission.stage = "The organiser asked for a rescoring."
         submission.crashes = submission.interruptions = submission.faults = 0
-        submission.error = submission.hidden_error = submission.server_error = ""
+        submission.error = submission.hidden_error = submission.server_error = submission.code = ""
         submission.save()
 
 

@@ -16,7 +16,7 @@ from emubench.errors import UsageError
 from . import results, state
 from .db.models import Submission, Team, Token, User, exclusively
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _ABOUT, _TABLES, _RESULTS = "backup.json", "tables.json", "results"
 _MODELS = (Team, User, Token, Submission)

@@ -6,6 +6,8 @@ from typing import Any, Literal
 from django.db.models import F
 from django.utils import timezone
 
+from emubench.errors import Code
+
 from .admission import NO_QUOTA_USED
 from .db.models import Desk, Status, Submission, Team, exclusively
 
@@ -86,7 +88,7 @@ def update(submission: Submission, **fields: Any) -> bool:
 
 def finish(submission: Submission, status: str, **fields: Any) -> bool:
     """Give a running submission its verdict. Returns False if it was cancelled."""
-    blank = {"stage": "", "fraction": None, "error": "", "hidden_error": ""}
+    blank = {"stage": "", "fraction": None, "error": "", "code": "", "hidden_error": ""}
     with exclusively(changes_boards=True):
         return update(submission, status=status, **blank | fields)
 
@@ -96,7 +98,9 @@ def put_back(submission: Submission, why: str = "") -> None:
     update(submission, status=Status.QUEUED, stage=why, fraction=None)
 
 
-def set_back(submission: Submission, kind: Setback, detail: str = "", error: str = "") -> None:
+def set_back(
+    submission: Submission, kind: Setback, detail: str = "", error: str = "", code: Code = "other"
+) -> None:
     """Try a running submission again, or end it if that keeps happening. No quota is used."""
     most, message = _PATIENCE[kind]
     with exclusively():
@@ -107,7 +111,7 @@ def set_back(submission: Submission, kind: Setback, detail: str = "", error: str
             finish(submission, Status.SCORED)
         else:
             error = f"{storable(error) or message}\n{NO_QUOTA_USED}"
-            finish(submission, Status.FAILED, error=error, charged=False)
+            finish(submission, Status.FAILED, error=error, code=code, charged=False)
 
 
 def recover(kind: Setback | None, detail: str = "") -> None:

@@ -100,6 +100,7 @@ def test_a_failure_has_status_one_wherever_it_shows(server, participant, card, t
         entry = json.loads(done.stdout)
         assert (done.returncode, entry["status"]) == (1, "failed")
         assert "ZeroDivisionError" in entry["error"] and "metrics" not in entry
+        assert entry["code"] == "exception"
         assert len(server.team.get("/api/v1/submissions").json()["submissions"]) == before + uploads
 
 

@@ -296,6 +296,7 @@ def test_a_score_is_the_one_that_emubench_score_gives(game, tmp_path, card):
 def test_a_failure_on_hidden_data_names_its_kind_and_uses_quota(game):
     entry = game.users["owner"].entry(game.ids["fails"])
     assert "failed on the scored data. It raised an exception" in entry["error"]
+    assert entry["code"] == "exception"
     assert entry["uses_quota"] and game.users["owner"].left() == 4
 
 

@@ -48,8 +48,9 @@ def test_a_zip_is_unpacked_without_this_process_reading_it(tmp_path, monkeypatch
 )
 def test_a_faulty_zip_is_the_submissions_fault(tmp_path, files, cause):
     options = emubench.RunOptions(require_isolation=True, limits=emubench.Limits(package_files=10))
-    with pytest.raises(SubmissionError, match=cause):
+    with pytest.raises(SubmissionError, match=cause) as raised:
         unpack(tmp_path, zipped(files), options=options)
+    assert raised.value.code == ("size" if cause == "10 files" else "package")
 
 
 def test_unpacking_can_be_cancelled(tmp_path):
@@ -88,3 +89,4 @@ def test_a_damaged_file_fails_with_its_cause(task, predictions, tmp_path):
     plain = emubench.score(tmp_path / "cut.nc", **arguments)
     isolated = emubench.score(tmp_path / "cut.nc", options=ISOLATED, **arguments)
     assert "cut.nc" in plain.error and isolated.error == plain.error
+    assert isolated.code == plain.code == "predictions"

@@ -42,8 +42,8 @@ def submit(url: str, request: Request, *, wait: bool, as_json: bool) -> None:
             entry = _send(server, request)
     except SubmissionError as error:
         if as_json:
-            failed = {"status": "failed", "task": None, "run_id": None, "error": str(error)}
-            print(json.dumps(failed))
+            failed = {"status": "failed", "task": None, "run_id": None}
+            print(json.dumps(failed | {"error": str(error), "code": error.code}))
         raise
     page = f"{server.url}/submissions/{entry['id']}"
     emubench.notice(f"Accepted. It is scored even if you stop waiting: {page}")
@@ -51,7 +51,7 @@ def submit(url: str, request: Request, *, wait: bool, as_json: bool) -> None:
         entry = _follow(server, entry, page)
     print(json.dumps(entry) if as_json else inert(_described(entry)))
     if entry["status"] in ("failed", "cancelled"):
-        raise SubmissionError(entry["error"])
+        raise SubmissionError(entry["error"], code=entry.get("code"))
 
 
 def _send(server: Remote, request: Request) -> dict[str, Any]:
@@ -87,7 +87,8 @@ def _send(server: Remote, request: Request) -> dict[str, Any]:
         if size > limit:
             raise SubmissionError(
                 f"{source} takes {size:,} bytes, and {server.url} accepts {limit:,}. "
-                "Remove what the model does not need, such as data and checkpoints."
+                "Remove what the model does not need, such as data and checkpoints.",
+                code="size",
             )
         fields = {"task": task or "", "environment": request.environment or ""}
         with emubench.progress(f"Uploading {file.name}", size) as advance:

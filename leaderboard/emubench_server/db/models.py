@@ -143,6 +143,7 @@ class Submission(models.Model):
     faults = models.IntegerField(default=0, help_text="How often it ended without a verdict.")
 
     error = models.TextField(blank=True, help_text="What its team may always read.")
+    code = models.CharField(max_length=16, blank=True, help_text="The kind of failure.")
     hidden_error = models.TextField(blank=True, help_text="What the model said of hidden data.")
     server_error = models.TextField(blank=True, help_text="For the organiser alone.")
     trial_warnings = models.JSONField(default=list)

@@ -12,7 +12,7 @@ from typing import NoReturn
 from django import db
 
 import emubench
-from emubench.errors import CancelledError, DataError, SubmissionError, UsageError
+from emubench.errors import CancelledError, Code, DataError, SubmissionError, UsageError
 
 from .. import queue, results, state, verifying
 from ..config import MIB
@@ -73,7 +73,8 @@ class Scorer:
             # Before any scored data, such an error tells of a library that the model lacks here.
             tell = isinstance(error, UsageError) and not attempt.on_scored_data
             message = attempt.without_paths(str(error)) if tell else ""
-            queue.set_back(submission, "faults", traceback.format_exc(), message)
+            code: Code = "usage" if tell else "other"
+            queue.set_back(submission, "faults", traceback.format_exc(), message, code)
         submission.refresh_from_db()
         _log.info("%s of %s: %s", submission.id[:8], submission.team, submission.status)
         return True
@@ -85,7 +86,7 @@ class Scorer:
             with _watched(submission, attempt):
                 scoring = attempt.run(folder)
         except SubmissionError as error:
-            verdicts.reject(submission, attempt, str(error))
+            verdicts.reject(submission, attempt, error)
         else:
             verdicts.record(submission, attempt, scoring)
         finally:

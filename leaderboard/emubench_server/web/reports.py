@@ -50,6 +50,7 @@ class Reader:
             entry["progress"] = {"stage": submission.stage, "fraction": submission.fraction}
         elif submission.status != Status.SCORED:
             entry["error"] = self._error(submission)
+            entry["code"] = submission.code or None
         elif task is not None and submission.board == task.board:
             entry["live_score"] = submission.live_score
             if not sealed:
