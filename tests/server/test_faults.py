@@ -130,7 +130,7 @@ def test_the_queue_waits_for_the_results_store(server, team):
 def test_a_missing_library_is_explained_and_uses_no_quota(server, team):
     entry = team.result(package(manifest='requirements = ["numpy<1"]'))
     assert entry["status"] == "failed" and "numpy<1" in entry["error"]
-    assert entry["code"] == "usage"
+    assert entry["code"] == "package" and "the organiser sets" in entry["error"]
     assert team.left() == 50
 
 

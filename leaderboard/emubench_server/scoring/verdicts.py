@@ -75,9 +75,10 @@ def _killed(submission: Submission, error: SubmissionError) -> None:
 
 def _free_failure(attempt: Attempt, error: SubmissionError) -> dict[str, object]:
     text = _cleaned(attempt, error)
-    if attempt.unpacked and not attempt.predictions_only:
+    if in_trial := attempt.unpacked and not attempt.predictions_only:
         text = f"It failed the trial run on made-up inputs.\n{text}"
-    if error.code in _OVER_A_LIMIT:
+    # These messages may advise a flag: for a higher limit, or for a Python with other libraries.
+    if error.code in _OVER_A_LIMIT or (in_trial and error.code == "package"):
         text += "\nOn this server, the organiser sets the limits and the environments."
     return _failure(error, f"{text}\n{NO_QUOTA_USED}") | {"charged": False}
 
