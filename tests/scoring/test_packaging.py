@@ -1,9 +1,12 @@
 """`package_model`, on models defined as in a notebook: in a `__main__` that has no file."""
 
+import pickle
+import re
 import sys
 import textwrap
 import tomllib
 
+import numpy as np
 import pytest
 
 import emubench
@@ -107,6 +110,78 @@ def test_nothing_is_written_unless_it_predicts_the_same(tmp_path, monkeypatch, c
     with pytest.raises(emubench.SubmissionError, match=message):
         package(code, "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_module_in_training_is_packaged_and_left_as_it_was(tmp_path):
+    import torch
+
+    model = cells("""
+        import functools, lightning, torch
+        from torch import nn
+        from torch.nn.utils.parametrizations import spectral_norm
+        @functools.cache
+        def scale():
+            return 1e-3
+        class Net(lightning.LightningModule):
+            def __init__(self):
+                super().__init__()
+                last = torch.compile(nn.Linear(4, 1), backend="eager")
+                self.net = nn.Sequential(spectral_norm(nn.Linear(5, 4)), nn.BatchNorm1d(4), last)
+            def forward(self, x):
+                return self.net(x * scale())
+            def training_step(self, batch):
+                return self(batch).sum()
+            def configure_optimizers(self):
+                return torch.optim.Adam(self.parameters())
+        trainer = lightning.Trainer(max_epochs=1, barebones=True, accelerator="cpu")
+        trainer.fit(model := Net(), torch.utils.data.DataLoader(torch.rand(4, 5), batch_size=4))
+    """)["model"]
+
+    def state():
+        modes = [part.training for part in model.modules()]
+        return [torch.get_rng_state(), torch.tensor(modes), *model.state_dict().values()]
+
+    before, trainer = [value.clone() for value in state()], model.trainer
+    package_model(model, tmp_path / "out", task="aerosol-optics-lw", name="mine", options=OPTIONS)
+    torch.testing.assert_close(state(), before, rtol=0, atol=0)
+    assert model.trainer is trainer
+
+
+def test_a_keras_model_that_its_own_format_cannot_hold(tmp_path):
+    code = """
+        import keras, numpy as np
+        class Centre(keras.layers.Layer):
+            def __init__(self, mean):
+                super().__init__()
+                self.mean = mean
+            def call(self, x):
+                return x - self.mean
+        total = keras.layers.Dense(1, kernel_initializer="ones")
+        model = keras.Sequential([keras.Input((5,)), Centre(np.float32(range(5))), total])
+    """
+    with (package(code, tmp_path / "out") / "model.pkl").open("rb") as file:
+        model = pickle.load(file)["model"]
+    assert float(model(np.ones((1, 5)))[0, 0]) == 5 - 10
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("import inner; return {'q_abs': x['k']}", "imports your module `inner` while it runs"),
+        ("CALLS.append(1); return {'q_abs': x['k'] + len(CALLS)}", "state that it keeps"),
+        (
+            "return {'q_abs': x['k'].squeeze()[:]}",
+            "^The model works on a batch of 11, but not of 1",
+        ),
+    ],
+)
+def test_advice_follows_from_the_cause(tmp_path, monkeypatch, body, message):
+    monkeypatch.syspath_prepend(write_files(tmp_path / "work", {"inner.py": ""}))
+    with pytest.raises(emubench.SubmissionError, match=message) as refusal:
+        package(f"CALLS = []\ndef model(x): {body}", tmp_path / "out")
+    sys.modules.pop("inner", None)
+    assert not re.search(r"--python|\block\b|[Ff]iles", str(refusal.value))
 
 
 def test_other_files_are_not_overwritten(tmp_path):

@@ -1,7 +1,7 @@
 """From a model in memory to a submission folder that is known to predict the same."""
 
-import errno
 import os
+import re
 import shutil
 import sys
 from collections.abc import Callable, Sequence
@@ -27,12 +27,17 @@ from emubench.submission.starters import TEMPLATES
 from emubench.tasks.task import Task, load_task
 from emubench.worker.live import InProcessModel, LiveModel
 from emubench.worker.options import RunOptions
+from emubench.worker.runtime.adapters._reachable import is_own_module, reachable
 
 _LOADER, _PICKLE = "model.py", "model.pkl"
 _FILES = (_PICKLE, _LOADER, MANIFEST)
-_WHAT_TRAVELS = (
-    "The package holds the model's code and the values of its globals, but not the files that it "
-    "opens, modules that it imports inside a function, or settings made elsewhere in this process."
+_VARIES = (
+    "Its predictions also change from one call to the next here. Look for state that it keeps "
+    "between calls, or random numbers that are not from NumPy's or the framework's generator."
+)
+_STAYS_BEHIND = (
+    "Here it repeats itself, so it depends on something that stays behind, such as a file, an "
+    "environment variable, a library's setting or a result that `functools.cache` remembers."
 )
 
 
@@ -105,32 +110,46 @@ def package_model(
             gaps = split.gaps if split else ()
             return runner.predict(read(0, size), (0, size), "", gaps=gaps)[0]
 
-    here = InProcessModel(
-        live,
-        RunOptions(device=options.device, threads=options.threads),
-        inputs={variable.name: shapes[variable.name] for variable in known.inputs},
-        targets={variable.name: shapes[variable.name] for variable in known.targets},
-        ensemble_size=known.card.ensemble_size,
-    )
-    expected = predictions(
-        ModelRunner(here, known, shapes, history=history, stochastic=stochastic, seed=seed or 0)
-    )
-    with TemporaryDirectory(prefix="emubench-package-") as temporary:
-        draft = Path(temporary)
-        _write(live, manifest, draft)
+    def here() -> Arrays:
+        borrowed = InProcessModel(
+            live,
+            RunOptions(device=options.device, threads=options.threads),
+            inputs={variable.name: shapes[variable.name] for variable in known.inputs},
+            targets={variable.name: shapes[variable.name] for variable in known.targets},
+            ensemble_size=known.card.ensemble_size,
+        )
+        return predictions(
+            ModelRunner(
+                borrowed, known, shapes, history=history, stochastic=stochastic, seed=seed or 0
+            )
+        )
+
+    def write_and_compare(draft: Path, *, keras_files: bool) -> None:
+        _write(live, manifest, draft, keras_files)
         try:
             with open_submission(draft, options.limits) as package:
                 packaged = predictions(LocalRunner(package, known, shapes, options))
-            report = check(draft, task=known, options=options)
         except SubmissionError as error:
             raise SubmissionError(
-                f"The model works here, but not as a package. {_WHAT_TRAVELS}\n{error}"
+                f"The model works here, but not as a package. {_explained(error)}", code=error.code
             ) from None
         if changed := difference(expected, packaged):
+            cause = _VARIES if difference(expected, here()) else _STAYS_BEHIND
             raise SubmissionError(
-                f"As a package, the model predicts otherwise than here ({changed}). "
-                f"{_WHAT_TRAVELS} Look also for state that it keeps between calls."
+                f"As a package, the model predicts otherwise than here ({changed}). {cause}",
+                code="package",
             )
+
+    expected = here()
+    with TemporaryDirectory(prefix="emubench-package-") as temporary:
+        draft = Path(temporary)
+        try:
+            write_and_compare(draft, keras_files=True)
+        except SubmissionError:
+            if not _holds_keras(live):
+                raise
+            write_and_compare(draft, keras_files=False)
+        report = check(draft, task=known, options=options)
         _move(draft, folder)
     for warning in report.warnings:
         notice(f"Warning: {warning}")
@@ -150,27 +169,40 @@ def _model_table(live: LiveModel) -> dict[str, Any]:
     return {key: value for key, value in table.items() if value}
 
 
-def _write(live: LiveModel, manifest: dict[str, Any], folder: Path) -> None:
+def _holds_keras(live: LiveModel) -> bool:
+    layer = getattr(sys.modules.get("keras"), "Layer", None)
+    parts = reachable([live.model, live.preprocess, live.postprocess])
+    return layer is not None and any(issubclass(type(part), layer) for part in parts)
+
+
+def _write(live: LiveModel, manifest: dict[str, Any], folder: Path, keras_files: bool) -> None:
     from emubench.worker.pickling import dump
 
-    # torch.compile wraps the module, and would need a compiler wherever the package runs.
-    model = getattr(live.model, "_orig_mod", live.model)
-    parts = {"model": model, "preprocess": live.preprocess, "postprocess": live.postprocess}
+    python = f"{sys.version_info.major}.{sys.version_info.minor}"
+    parts = {"model": live.model, "preprocess": live.preprocess, "postprocess": live.postprocess}
     try:
         with (folder / _PICKLE).open("wb") as file:
-            requirements = dump(parts, file)
-    except Exception as cause:
-        if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise UsageError(f"There is no room in {folder.parent}. Set TMPDIR.") from None
-        raise SubmissionError(
-            f"The model cannot be saved: {type(cause).__name__}: {cause}\nIt, or a global that its "
-            "code names, holds something that cannot be pickled, such as an open file, a lock or a "
-            "session. Remove that, or write the package yourself, starting from `emubench new`."
-        ) from cause
-    python = f"{sys.version_info.major}.{sys.version_info.minor}"
+            requirements = dump(parts, file, keras_files=keras_files)
+    except OSError:
+        raise UsageError(f"There is no room in {folder.parent}. Set TMPDIR.") from None
     (folder / _LOADER).write_text(Template(_loader_template()).substitute(python=python), "utf-8")
     text = tomli_w.dumps({**manifest, "requirements": requirements})
     (folder / MANIFEST).write_text(text, "utf-8")
+
+
+def _explained(error: SubmissionError) -> str:
+    """A package's failure, with advice only where it shows what has stayed behind."""
+    missing = re.search(r"No module named '([\w.]+)'", str(error))
+    if missing and missing[1] in sys.modules and is_own_module(missing[1]):
+        return (
+            f"It imports your module `{missing[1]}` while it runs, so that was left out. Import it "
+            "at the top of the notebook or file, and not inside a function."
+        )
+    if "FileNotFoundError" in str(error):
+        return (
+            f"Files are left out, so read them beforehand, into a global or an attribute.\n{error}"
+        )
+    return str(error)
 
 
 def _loader_template() -> str:
