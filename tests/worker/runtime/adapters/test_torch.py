@@ -1,14 +1,18 @@
 import sys
+import textwrap
 import types
 import warnings
 from functools import partial
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
-from emubench.worker.runtime.adapters import _gpu
+from emubench.worker.runtime.adapters import Spec, _gpu
+from emubench.worker.runtime.adapters._borrowing import borrowed
 from emubench.worker.runtime.errors import EnvironmentFault, PackageFault
 from linear_case import BIAS, WEIGHT, assert_predicts, inputs
 from package_files import as_if_saved_on_cuda, write_files
@@ -237,7 +241,7 @@ def test_weights_that_do_not_fit_are_an_error(package, load_state, stored, messa
         (b"version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
         (b"<!DOCTYPE html>", "web page"),
         (b"", "it is empty"),
-        (b"PK\x03\x04 cut short", "PyTorch .* cannot load w: .*--python"),
+        (b"PK\x03\x04 cut short", "PyTorch .* cannot load w: (?!.*--python).*zip archive"),
         (b"\x80\x02ctorch._utils\n_rebuild_tensor_v99\n.", "_rebuild_tensor_v99.*--python"),
         (b"\x80\x02c__main__\nAbsentNet\n.", "script that saved it"),
     ],
@@ -313,3 +317,107 @@ def test_the_seed_decides_random_weights(package, load):
 def test_no_gpu(load):
     with pytest.raises(EnvironmentFault, match="there is no GPU"):
         load("torch", {"model.py": BUILD}, entry="model:build", device="cuda")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("prefix", ["", "module."])
+def test_a_quantised_state_dict(package, load, prefix):
+    code = """
+        import torch
+        from torch import nn
+
+        class Net(nn.Sequential):
+            def forward(self, x):
+                return self[2](self[1](self[0](x[None])[0][0]))
+
+        def build(package_dir):
+            net = Net(nn.LSTM(2, 4), nn.LayerNorm(4), nn.Linear(4, 2))
+            return torch.ao.quantization.quantize_dynamic(net)
+    """
+    exec(textwrap.dedent(code), own := {})
+    net = own["build"](package)
+    weights = {prefix + name: value for name, value in net.state_dict().items()}
+    torch.save({"model": weights} if prefix else net.state_dict(), package / "w")
+    model = load("torch", {"model.py": code}, entry="model:build", weights="w", seed=5)
+    expected = net(torch.tensor(np.stack(list(inputs().values()), 1)))
+    np.testing.assert_allclose(model.predict(inputs())["z"], expected[:, 1].detach(), rtol=1e-5)
+    assert model.parameters is None
+
+
+def test_weights_that_a_state_dict_cannot_hold_are_named(package, load):
+    code = """
+        from torch import nn
+
+        def build(package_dir):
+            net = nn.Sequential(nn.Linear(2, 2))
+            net.layers = [nn.Linear(2, 2)]
+            return net
+    """
+    torch.save(state(), package / "w")
+    model = load("torch", {"model.py": code}, entry="model:build", weights="w")
+    assert "as model:build made them, and not from w" in model.warnings[0]
+
+
+LIT = """
+    import lightning
+    import torch
+    import torchmetrics
+
+    class Net(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = torch.nn.Sequential(torch.nn.Linear(2, 2), torch.nn.Dropout(0.5))
+            self.scale, self.error = 1, torchmetrics.MeanSquaredError()
+
+        def forward(self, x):
+            return self.net(x)
+
+        def training_step(self, batch):
+            self.scale = 3
+            return self(batch[0]).square().mean()
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.1)
+
+        def on_save_checkpoint(self, checkpoint):
+            checkpoint["scale"] = self.scale
+
+        def on_load_checkpoint(self, checkpoint):
+            self.scale = checkpoint["scale"]
+
+        {method}
+
+    def build(package_dir):
+        return Net()
+"""
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("method", "batch"),
+    [
+        ("", lambda x: x),
+        ("def predict_step(self, batch): return self.scale * self(batch - 1)", lambda x: x),
+        ("def predict_step(self, batch, batch_idx): return 2 * self(batch[0])", lambda x: [x]),
+        ("def predict_step(self, batch): x, y = batch; return 2 * self(x)", lambda x: [x, x]),
+        ("def on_after_batch_transfer(self, batch, index): return batch[0] - 1", lambda x: [x]),
+    ],
+)
+def test_a_lightning_module_predicts_as_under_its_trainer(package, load, method, batch):
+    import lightning
+
+    code = LIT.format(method=method)
+    exec(textwrap.dedent(code), own := {})
+    net, x = own["build"](package), torch.tensor(np.stack(list(inputs().values()), 1))
+    trainer = lightning.Trainer(max_steps=2, barebones=True, default_root_dir=package)
+    trainer.fit(net, DataLoader([[x]], batch_size=None))
+    trainer.save_checkpoint(package / "w")
+    (expected,) = trainer.predict(net, DataLoader([batch(x)], batch_size=None))
+
+    packaged = load("torch", {"model.py": code}, entry="model:build", weights="w")
+    spec = Spec(package, "torch", {"a": (), "b": ()}, {"y": (), "z": ()})
+    with borrowed(net, spec, None, None) as live:
+        for model in (packaged, live):
+            np.testing.assert_allclose(model.predict(inputs())["z"], expected[:, 1], rtol=1e-5)
+            assert model.parameters == 6
+            assert ["`predict_step`" in each for each in model.warnings] == [True] * bool(method)

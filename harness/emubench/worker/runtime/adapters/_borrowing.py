@@ -6,6 +6,7 @@ import copy
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -13,6 +14,7 @@ from . import _gpu, _seeding
 from ._model import Model
 from ._network import Network, Spec
 from ._reachable import reachable
+from ._torch_state import unchanged
 
 
 @contextmanager
@@ -22,16 +24,23 @@ def borrowed(
     preprocess: Callable[..., Any] | None,
     postprocess: Callable[..., Any] | None,
 ) -> Iterator[Model]:
-    """The model under its framework's adapter, with modes and generators restored afterwards."""
+    """The model under its framework's adapter, with its state and generators restored after."""
     parts = [model, preprocess, postprocess]
+    # An adapter learns from the spec whether there are such functions.
+    spec = replace(
+        spec,
+        preprocess="preprocess" if preprocess else None,
+        postprocess="postprocess" if postprocess else None,
+    )
     with ExitStack() as stack:
         stack.enter_context(_seeding.generators_restored(parts))
         if spec.device != "cpu":
             stack.enter_context(_gpu.precision_restored())
         if torch := sys.modules.get("torch"):
-            for part in reachable(parts):
-                if issubclass(type(part), torch.nn.Module) and hasattr(part, "training"):
-                    stack.callback(setattr, part, "training", part.training)
+            kinds = (torch.nn.Module, torch.nn.Parameter)
+            stack.enter_context(
+                unchanged(p for p in reachable(parts) if issubclass(type(p), kinds))
+            )
         yield Model(spec, _adapted(model, spec), preprocess, postprocess)
 
 

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import re
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from ..errors import PackageFault
 from ._network import Spec
+from ._torch_state import unregistered_tensors
 
 # DataParallel and torch.compile put these into every key below the module that they wrap.
 _WRAPPERS = ("module", "_orig_mod")
 _AVERAGED_STEPS = "n_averaged"  # what torch.optim.swa_utils.AveragedModel adds
 _AVERAGE = re.compile(r"(?<![a-z])(ema|swa|shadow|averaged?)(?![a-z])|EMA|SWA")
+_NO_TENSOR = re.compile(r"_extra_state$|_packed_params|_all_weight_values")
 _DEEPEST = 4
 
 
@@ -33,6 +36,14 @@ class _Place:
 
 def load_state(module: Any, stored: Any, spec: Spec) -> None:
     """Give the module its weights, out of a state dict, a checkpoint or a whole network."""
+    if _is_lightning(stored) and hasattr(module, "on_load_checkpoint"):
+        try:
+            module.on_load_checkpoint(stored)
+        except Exception as error:  # It may need a Trainer, for what only training uses.
+            spec.warn(
+                f"The module's `on_load_checkpoint` raised {error!r}. The weights were loaded, "
+                "but whatever else it restores is missing."
+            )
     states = _chosen_states(stored, spec)
     wanted = module.state_dict(keep_vars=True)
     fitting = _fitting_places(states, module)
@@ -50,13 +61,28 @@ def load_state(module: Any, stored: Any, spec: Spec) -> None:
     for name, tensor in wanted.items():
         if name not in state and id(tensor) in present:
             state[name] = present[id(tensor)]
+    # Layers read their part by the version that is noted here. Quantised ones cannot do without.
+    ordered: Any = OrderedDict(state)
+    for source in (wanted, states[place.key]):
+        if source.keys() == state.keys() and hasattr(source, "_metadata"):
+            ordered._metadata = source._metadata
+    if any(tensor.requires_grad for tensor in unregistered_tensors(module)):
+        spec.warn(
+            f"The network has weights that no state dict holds, as in a plain list. They are as "
+            f"{spec.entry} made them, and not from {spec.weights}. If they were trained, keep them "
+            "in an nn.ModuleList or an nn.Parameter, and save the model again."
+        )
     try:
-        module.load_state_dict(state, strict=True)
+        module.load_state_dict(ordered, strict=True)
     except RuntimeError as error:
         cause = " ".join(str(error).split())[:1500]
         raise PackageFault(
             f"{spec.weights} does not fit the network that {spec.entry} builds. {cause}"
         ) from None
+
+
+def _is_lightning(stored: Any) -> bool:
+    return isinstance(stored, Mapping) and "pytorch-lightning_version" in stored
 
 
 def _chosen_states(stored: Any, spec: Spec) -> dict[str, Mapping[str, Any]]:
@@ -89,8 +115,9 @@ def _state_dicts(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, 
     if not isinstance(value, Mapping) or len(path) > _DEEPEST:
         return
     named = all(isinstance(key, str) for key in value)
-    tensors = [item for key, item in value.items() if not str(key).endswith("_extra_state")]
-    if named and tensors and all(isinstance(item, torch.Tensor) for item in tensors):
+    tensors = [item for key, item in value.items() if not _NO_TENSOR.search(str(key))]
+    is_plain = tensors and all(isinstance(item, torch.Tensor) for item in tensors)
+    if named and value and (is_plain or hasattr(value, "_metadata")):
         yield ".".join(path), value
         return
     for key, item in value.items():
@@ -99,6 +126,7 @@ def _state_dicts(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, 
 
 def _fitting_places(states: Mapping[str, Mapping[str, Any]], module: Any) -> list[_Place]:
     """The places that hold all of the module's parameters, or else the one that comes nearest."""
+    from torch import Tensor
     from torch.nn.parameter import is_lazy
 
     wanted = {_bare(name): value for name, value in module.state_dict(keep_vars=True).items()}
@@ -109,12 +137,13 @@ def _fitting_places(states: Mapping[str, Mapping[str, Any]], module: Any) -> lis
             parts = _bare(name).split(".")
             for cut in range(len(parts)):
                 own: Any = wanted.get(".".join(parts[cut:]))
-                if hasattr(own, "dtype"):
+                if isinstance(own, Tensor):
                     place = _Place(key, "".join(f"{part}." for part in parts[:cut]))
                     named.setdefault(place, set()).add(id(own))
-                    if is_lazy(own) or own.shape == value.shape:
+                    if is_lazy(own) or own.shape == getattr(value, "shape", None):
                         shaped.setdefault(place, set()).add(id(own))
-    needed = set(map(id, module.parameters())) or set(map(id, wanted.values()))
+    tensors = {id(value) for value in wanted.values() if isinstance(value, Tensor)}
+    needed = set(map(id, module.parameters())) or tensors
     if whole := [place for place, found in shaped.items() if found >= needed]:
         return whole
     if named:
@@ -132,7 +161,7 @@ def _choose(fitting: list[_Place], stored: Any, spec: Spec) -> _Place:
                 f"{spec.weights} has no weights for the network under the prefix '{spec.prefix}'. "
                 f"Try {' or '.join(map(str, fitting))}."
             )
-    lightning = isinstance(stored, Mapping) and "pytorch-lightning_version" in stored
+    lightning = _is_lightning(stored)
     # Lightning itself would load `state_dict`, so that may well be what is meant.
     usual = [place for place in places if lightning and place.key == "state_dict"] or places
     keys = list(dict.fromkeys(place.key for place in places))

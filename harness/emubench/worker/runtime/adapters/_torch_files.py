@@ -40,7 +40,12 @@ def read(spec: Spec) -> Any:
                 return torch.jit.load(str(path), map_location=spec.device)
     # This process runs the package's code anyway, so a pickle gains nothing by running more.
     reader = _lenient_pickle() if spec.entry else pickle
-    return torch.load(path, map_location="cpu", pickle_module=reader, weights_only=False)
+    try:
+        return torch.load(path, map_location="cpu", pickle_module=reader, weights_only=False)
+    except AttributeError as error:
+        if "<module 'torch" in str(error):
+            raise AttributeError(f"{error}, so another version of PyTorch saved it") from None
+        raise
 
 
 def _exported_program(path: Path) -> Any:
