@@ -37,7 +37,7 @@ from .scoring.cluster import connect_cluster as connect_cluster
 from .scoring.evaluate import score as score
 from .scoring.importance import explain as explain
 from .scoring.packaging import package_model as package_model
-from .scoring.predictions.writing import predict as predict
+from .scoring.predicting import predict as predict
 from .scoring.trial import CheckReport as CheckReport
 from .scoring.trial import check as check
 from .scoring.unpacking import unpack as unpack

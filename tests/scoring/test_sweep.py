@@ -45,7 +45,8 @@ def test_a_long_split_is_predicted_once_and_predict_agrees(tmp_path):
 
     (log,) = store.export([result], tmp_path / "out", packages=True).rglob(LOG)
     calls = [int(line[6:]) for line in log.read_text().splitlines() if line.startswith("batch ")]
-    assert calls == [3] * 12 + [1] * 12 + [3] * 8 + [3]  # The last asks whether outputs vary.
+    examined = [3, 3, 1, 1]  # the first batch twice, and its first and last sample alone
+    assert calls == [3] * 12 + [1] * 12 + [3] * 8 + examined
 
     file = emubench.predict(model, task=task, out=tmp_path / "p.nc")
     assert emubench.score(file, task=task, track=False).metrics == result.metrics

@@ -113,6 +113,7 @@ class ClusterRunner:
         self._job_fields = submission, task, dict(shapes), options
         self._reports: dict[str, Report] = {}
         self._timing: Timing | None = None
+        self._timed = False
         self._warnings: list[str] = []
         self._logs: dict[str, str] = {}
         self._pending: dict[Future, int] = {}
@@ -134,18 +135,17 @@ class ClusterRunner:
     def __exit__(self, *exception: object) -> None:
         self._cleanup.close()
 
-    def time(self, split: Split) -> Timing:
+    def time(self, split: Split) -> Timing | None:
         """The timing passes run once, on one worker, before any other has been given work."""
-        if self._timing is not None:
+        if self._timed:
             return self._timing
         with self._cluster_faults():
             data = fingerprint(self._task, [split])
             place = {"workers": [self._idlest_worker()], "allow_other_workers": True}
             notice("Timing on one Dask worker")
             self._submit(0, self._remote.time_model, split.name, data, **place)
-            timing: Timing = next(self._results())[1]
-        self._timing = timing
-        return timing
+            self._timing, self._timed = next(self._results())[1], True
+        return self._timing
 
     def sums(self, split: Split, metric: Metric, advance: Callable[[float], None]) -> Sums:
         """Spread the split's batches over the workers, and add up what they return."""

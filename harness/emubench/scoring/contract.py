@@ -25,8 +25,8 @@ def checked(
 ) -> dict[str, Array]:
     """The task's targets among `predictions`, or a `SubmissionError` that names the fault.
 
-    `size` samples are due. A model with `history = "all"` cannot tell where the batch starts, so
-    it may answer for all `steps` of its input, of which the last `size` count.
+    `size` samples are due. A model with a `history` may instead answer for all `steps` of its
+    input, of which the last `size` count.
 
     With an `ensemble_size`, what is returned always has a member axis after the batch axis, of
     that length or of 1. A target in `gaps` may lack a value where its `truth` does. Without the
@@ -37,7 +37,7 @@ def checked(
         values = predictions[_name_among(target, predictions)]
         if steps is not None and values.shape[:1] == (steps,):
             values = values[steps - size :]
-        _require_shape(values, target, (size, *shapes[target.name]), ensemble_size, split)
+        _require_shape(values, target, (size, *shapes[target.name]), steps, ensemble_size, split)
         has_gaps = target.gaps or target.name in gaps
         known = truth[target.name] if has_gaps and truth is not None else None
         if has_gaps and known is None:
@@ -74,7 +74,12 @@ def require_real(
 
 
 def _require_shape(
-    values: Array, target: Variable, shape: tuple[int, ...], ensemble_size: int | None, split: str
+    values: Array,
+    target: Variable,
+    shape: tuple[int, ...],
+    steps: int | None,
+    ensemble_size: int | None,
+    split: str,
 ) -> None:
     with_members = (shape[0], ensemble_size, *shape[1:])
     if values.shape in (shape, with_members):
@@ -86,6 +91,11 @@ def _require_shape(
         advice = (
             f"The task takes {ensemble_size} members. A model may also return {shape}: as a single "
             "member, or with `stochastic = true` under [model], as one member for each call."
+        )
+    if steps and values.shape[:1] != shape[:1]:
+        advice = (
+            f"With its `history`, the model got {steps} steps. Return one output for each, or for "
+            f"the last {shape[0]}."
         )
     raise SubmissionError(
         f"{_subject(target, split)} has the shape {values.shape}, but {due}. {advice}",

@@ -10,7 +10,7 @@ from typing import Any
 from emubench.core.variables import History
 from emubench.errors import SubmissionError, UsageError
 from emubench.result import SubmissionInfo
-from emubench.scoring.local import LiveRunner, LocalRunner
+from emubench.scoring.local import LiveRunner, LocalRunner, interface
 from emubench.scoring.pipeline import Runner, Source, task_for
 from emubench.scoring.predictions.file import PredictionFile, is_prediction_file
 from emubench.scoring.predictions.source import Predictions
@@ -147,13 +147,7 @@ def _live(model: object, task: Task | None, options: RunOptions, live: LiveOptio
 
     def runner(splits: list[Split]) -> Runner:
         shapes = splits[0].shapes
-        loaded = InProcessModel(
-            described,
-            options,
-            inputs={variable.name: shapes[variable.name] for variable in task.inputs},
-            targets={variable.name: shapes[variable.name] for variable in task.targets},
-            ensemble_size=task.card.ensemble_size,
-        )
+        loaded = InProcessModel(described, options, **interface(task, shapes))
         return LiveRunner(loaded, task, shapes, history=live.history, stochastic=live.stochastic)
 
     about = SubmissionInfo(name=described.name, sha256="", framework=described.framework)

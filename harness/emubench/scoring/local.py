@@ -2,16 +2,17 @@
 
 import os
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from emubench.arrays import Array, Arrays, Batch, Shapes
 from emubench.core.progress import progress
 from emubench.core.variables import History
-from emubench.core.watching import on_cancel
+from emubench.core.watching import on_cancel, stop_if_cancelled
+from emubench.data.labels import Labels
 from emubench.data.screening import missing_conversion
 from emubench.errors import SubmissionError
 from emubench.metrics.composed import scored_truth
@@ -43,8 +44,19 @@ class Model(Protocol):
     def log(self) -> str: ...
     def __enter__(self) -> Self: ...
     def __exit__(self, *exception: object) -> None: ...
+    def restart(self) -> None: ...
     def interrupt(self) -> None: ...
     def predict(self, inputs: Arrays, *, seed: int | None = None) -> Prediction: ...
+
+
+def interface(task: Task, shapes: Shapes) -> dict[str, Any]:
+    """What a model is told of its task."""
+    return {
+        "inputs": {variable.name: shapes[variable.name] for variable in task.inputs},
+        "targets": {variable.name: shapes[variable.name] for variable in task.targets},
+        "aliases": {each.name: each.aliases for each in (*task.inputs, *task.targets)},
+        "ensemble_size": task.card.ensemble_size,
+    }
 
 
 class ModelRunner:
@@ -64,11 +76,10 @@ class ModelRunner:
         self._shapes, self._stochastic, self._seed = shapes, stochastic, seed
         self._report = Report()
         self._cleanup = ExitStack()
+        self._labels: dict[str, Labels | None] = {}
         self._timed_split: str | None = None
         self._passes: dict[int, list[float]] = {}
         """The seconds of the first batches of each timed size that `_timed_split` had."""
-        self._first_answer: tuple[Arrays, Span, Arrays] | None = None
-        """Some inputs, their span and their predictions, to ask for again."""
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -99,7 +110,7 @@ class ModelRunner:
         """
         start, stop = span
         ensemble_size = self.task.card.ensemble_size
-        steps = len(inputs[self.task.inputs[0].name]) if self.history == "all" else None
+        steps = len(inputs[self.task.inputs[0].name]) if self.history else None
         calls = ensemble_size if ensemble_size and self._stochastic else 1
         answers, seconds = [], 0.0
         for member in range(calls):
@@ -108,7 +119,7 @@ class ModelRunner:
             seconds += answer.seconds
             answers.append(
                 checked(
-                    answer.arrays,
+                    self._by_labels(answer, split, [stop - start, steps or 0]),
                     self.task.targets,
                     self._shapes,
                     stop - start,
@@ -127,8 +138,6 @@ class ModelRunner:
             predictions = {n: np.concatenate([a[n] for a in answers], axis=1) for n in predictions}
         if ensemble_size:
             self._note_members(_members(predictions), ensemble_size)
-        if self._first_answer is None:
-            self._first_answer = inputs, span, predictions
         return predictions, seconds
 
     def sums(
@@ -174,33 +183,74 @@ class ModelRunner:
         spans = timing.scoring_spans(self.task, split) if spans is None else spans
         return accumulate(batches(iter(spans)), predict, metric, advance)
 
-    def look_for_variation(self, split: Split) -> None:
-        """Ask for the first batch again with other seeds, and report a different answer."""
-        assert self._first_answer is not None
-        inputs, span, first = self._first_answer
-        again = self.predict(inputs, span, split.name, gaps=split.gaps, draw=1)[0]
-        if changed := variation.difference(first, again):
-            self._report.varies = True
-            if not self.draws_members:
-                on_ensembles = self.task.card.ensemble_size is not None
-                warning = variation.variation_warning(changed, ensemble_task=on_ensembles)
-                self._report.warnings.append(warning)
+    def examine(self, split: Split) -> None:
+        """Add to the report what `check` would say, from the split's first batch."""
+        start, stop = next(timing.scoring_spans(self.task, split))
 
-    @property
-    def draws_members(self) -> bool:
-        """Whether the model has given an ensemble of several members, and so may be random."""
-        return (self._report.members or 1) > 1
+        def predict(start: int, stop: int, draw: int) -> Arrays:
+            inputs = split.inputs(start, stop, self.history)
+            return self.predict(inputs, (start, stop), split.name, gaps=split.gaps, draw=draw)[0]
+
+        with self._failure_as_warning("The model gave its predictions, but fails further checks."):
+            self.probe(predict, stop - start)
+
+    def probe(self, predict: variation.Predict, size: int, *, reload: bool = True) -> Arrays:
+        """Report whether the predictions of `size` samples depend on more than their inputs."""
+        found = variation.probe(self.task, predict, size, self.model.restart if reload else None)
+        self._report.varies |= found.varies
+        self._report.warnings += found.warnings
+        return found.predictions
 
     def report(self) -> Report:
         model = self.model
         warnings = list(dict.fromkeys([*model.warnings, *self._report.warnings]))
         return replace(self._report, isolation=model.isolation, warnings=warnings, log=model.log)
 
+    @contextmanager
+    def _failure_as_warning(self, consequence: str) -> Iterator[None]:
+        """For calls that no score needs, whose inputs or batch sizes we have made up."""
+        try:
+            yield
+        except SubmissionError as error:
+            stop_if_cancelled()
+            if error.code == "killed":  # by the machine, so the run is worth repeating
+                raise
+            lines = str(error).splitlines()
+            cause = dict.fromkeys([lines[0], lines[-1]])
+            self._report.warnings.append(" ".join([consequence, *cause]))
+            if error.code != "timeout":
+                with suppress(SubmissionError):  # A later call raises it again.
+                    self.model.restart()
+
+    def _by_labels(self, answer: Prediction, split: str, sizes: Sequence[int]) -> Arrays:
+        """The outputs, with those that have dimensions and coordinates in the task's order."""
+        arrays = dict(answer.arrays)
+        for target in self.task.targets if answer.labels else ():
+            from emubench.scoring.labelled import in_task_order
+
+            if split and split not in self._labels:
+                opened = self.task.split(split)
+                maps = opened.coordinates
+                self._labels[split] = opened.labels or (maps.labels if maps else None)
+            for name in filter(target.answers_to, answer.labels.keys() & arrays.keys()):
+                arrays[name] = in_task_order(
+                    arrays[name],
+                    answer.labels[name],
+                    target,
+                    self._shapes[target.name],
+                    self._labels.get(split),
+                    sizes=sizes,
+                    ensemble_size=self.task.card.ensemble_size,
+                    warn=self._report.warnings.append,
+                )
+        return arrays
+
     def _note_members(self, count: int, ensemble_size: int) -> None:
         if count not in (1, ensemble_size) or self._report.members not in (None, count):
             raise SubmissionError(
                 "The model's number of members changes between calls. Return either "
-                f"{ensemble_size} members every time, or no member axis every time."
+                f"{ensemble_size} members every time, or no member axis every time.",
+                code="predictions",
             )
         self._report.members = count
 
@@ -216,7 +266,7 @@ class LiveRunner(ModelRunner):
     """Runs a model in the caller's process. Its time compares with nothing, so none is taken."""
 
     def time(self, split: Split) -> None:
-        self.look_for_variation(split)
+        self.examine(split)
 
 
 class LocalRunner(ModelRunner):
@@ -228,22 +278,24 @@ class LocalRunner(ModelRunner):
         self, submission: Submission, task: Task, shapes: Shapes, options: RunOptions
     ) -> None:
         database = sqlite_file(os.environ.get("MLFLOW_TRACKING_URI", ""))
-        process = ModelProcess(
-            submission,
-            options,
-            inputs={variable.name: shapes[variable.name] for variable in task.inputs},
-            targets={variable.name: shapes[variable.name] for variable in task.targets},
-            ensemble_size=task.card.ensemble_size,
-            hidden=[path for path in (task.data, task.card_path, database) if path],
-        )
+        hidden = [path for path in (task.data, task.card_path, database) if path]
+        process = ModelProcess(submission, options, **interface(task, shapes), hidden=hidden)
         model, seed = submission.manifest.model, submission.manifest.seed or 0
         super().__init__(
             process, task, shapes, history=model.history, stochastic=model.stochastic, seed=seed
         )
         self._device = options.device
 
-    def time(self, split: Split) -> Timing:
-        """Run the timing passes that scoring has not provided, and see whether outputs vary."""
+    def time(self, split: Split) -> Timing | None:
+        """Time the model, if it takes the batches made for that, and then examine it."""
+        measured = None
+        with self._failure_as_warning("The model is not timed: it failed in the timing passes."):
+            measured = self._timing(split)
+        self.examine(split)
+        return measured
+
+    def _timing(self, split: Split) -> Timing:
+        """Run the timing passes that scoring has not provided."""
         card, seen = self.task.card, self._timed_split == split.name
         batches = timing.FreshBatches(self.task, split, self.history, seen=seen)
         sizes = timing.timed_sizes(self.task, split)
@@ -256,7 +308,6 @@ class LocalRunner(ModelRunner):
                     span = batches.first, batches.first + size
                     done.append(self.predict(inputs, span, split.name, gaps=split.gaps)[1])
                     advance(size)
-        self.look_for_variation(split)
         timings = {size: timing.summarise(size, seconds) for size, seconds in passes.items()}
         model = self.model
         return Timing(

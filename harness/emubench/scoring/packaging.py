@@ -17,7 +17,7 @@ from emubench.core.progress import notice
 from emubench.core.typed_files import validate
 from emubench.core.variables import History
 from emubench.errors import SubmissionError, UsageError
-from emubench.scoring.local import LocalRunner, ModelRunner
+from emubench.scoring.local import LocalRunner, ModelRunner, interface
 from emubench.scoring.pipeline import Source
 from emubench.scoring.trial import check, samples, split_on_disk
 from emubench.scoring.variation import difference
@@ -111,13 +111,8 @@ def package_model(
             return runner.predict(read(0, size), (0, size), "", gaps=gaps)[0]
 
     def here() -> Arrays:
-        borrowed = InProcessModel(
-            live,
-            RunOptions(device=options.device, threads=options.threads),
-            inputs={variable.name: shapes[variable.name] for variable in known.inputs},
-            targets={variable.name: shapes[variable.name] for variable in known.targets},
-            ensemble_size=known.card.ensemble_size,
-        )
+        settings = RunOptions(device=options.device, threads=options.threads)
+        borrowed = InProcessModel(live, settings, **interface(known, shapes))
         return predictions(
             ModelRunner(
                 borrowed, known, shapes, history=history, stochastic=stochastic, seed=seed or 0

@@ -19,7 +19,7 @@ WARM_UP_PASSES = 2
 TIMED_PASSES = 10
 PASSES = WARM_UP_PASSES + TIMED_PASSES
 
-# Eight float32 steps: enough to change every non-zero value, too little to change the work.
+# Eight float32 steps: enough to change every fraction, too little to change the work.
 _NUDGE = 2.0**-20
 
 
@@ -52,7 +52,8 @@ class FreshBatches:
     """Input batches from a split. Once it is used up, it comes round again slightly scaled.
 
     A model that remembers its answers therefore gains nothing, even on a split of one batch.
-    `seen` says that the model has had the split already.
+    Whole numbers stay, since they may be months, classes or counts. `seen` says that the model
+    has had the split already.
     """
 
     def __init__(self, task: Task, split: Split, history: History, *, seen: bool) -> None:
@@ -83,8 +84,9 @@ class FreshBatches:
             inputs = dict(self._split.inputs(start, self._position, self._history))
             for variable in self._task.inputs:
                 if self._round and not variable.discrete:
-                    scale = np.float32(1 - _NUDGE * self._round)
-                    inputs[variable.name] = inputs[variable.name] * scale
+                    values, scale = inputs[variable.name], np.float32(1 - _NUDGE * self._round)
+                    whole = values == np.rint(values)
+                    inputs[variable.name] = np.where(whole, values, values * scale)
             yield start, inputs
 
 

@@ -1,6 +1,6 @@
 """Trying a submission on a few samples, without scoring it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +8,9 @@ import numpy as np
 from emubench.arrays import Arrays, Shapes
 from emubench.core.variables import History
 from emubench.core.watching import Cancel, Listener, stop_if_cancelled, watched
-from emubench.errors import MissingDataError, SubmissionError, WithheldTargetsError
+from emubench.errors import MissingDataError, WithheldTargetsError
 from emubench.scoring.local import LocalRunner
 from emubench.scoring.pipeline import Source, Span, task_for
-from emubench.scoring.variation import difference, identical_members, variation_warning
 from emubench.submission.package import open_submission
 from emubench.tasks.reader import Split
 from emubench.tasks.task import Task, load_task
@@ -87,51 +86,14 @@ def _trial(
         shapes, read, size = samples(known, split, manifest.model.history, made_up)
         gaps = split.gaps if split else frozenset()
 
-        def predict(runner: LocalRunner, span: Span, draw: int = 0) -> Arrays:
+        def predict(start: int, stop: int, draw: int) -> Arrays:
+            span = start, stop
             truth = _truth(known, split, span) if split and gaps and not made_up else None
             return runner.predict(read(*span), span, "", gaps=gaps, truth=truth, draw=draw)[0]
 
         with LocalRunner(package, known, shapes, options) as runner:
-            whole = predict(runner, (0, size))
-            changed = difference(whole, predict(runner, (0, size), draw=1))
-            parts = []
-            for start, stop in _parts(size):
-                try:
-                    parts.append(difference(whole, predict(runner, (start, stop)), start))
-                except SubmissionError as error:
-                    raise SubmissionError(
-                        f"The model works on a batch of {size}, but not of {stop - start}. {error}"
-                    ) from None
-        report = runner.report()
-        # In a model that varies anyway, a difference says nothing about the batch.
-        coupled = None if changed else next(filter(None, parts), None)
-        repeated = None
-        if not made_up and (runner.draws_members or not changed):
-            with LocalRunner(package, known, shapes, options) as fresh:
-                again = predict(fresh, (0, size), draw=0 if runner.draws_members else 1)
-                repeated = difference(whole, again)
-
-    warnings, on_ensembles = report.warnings, known.card.ensemble_size is not None
-    if runner.draws_members:
-        if repeated:
-            warnings.append(
-                f"The members change between runs with the same seed ({repeated}), so `score`, "
-                "`predict` and a cluster will not agree. Draw from NumPy's global generator or "
-                "the framework's."
-            )
-    elif varying := changed or repeated:
-        warnings.append(variation_warning(varying, ensemble_task=on_ensembles))
-    if coupled:
-        warnings.append(
-            f"A sample's output depends on the rest of its batch ({coupled}), so its score depends "
-            "on the batch size. Look for statistics taken over the batch"
-            + (", or steps used beyond `history`." if known.reader.time_series else ".")
-        )
-    if on_ensembles and (same := identical_members(whole)):
-        warnings.append(
-            f"All {report.members} members of {', '.join(map(repr, same))} are identical, so they "
-            "score as a single one. Look for a fixed seed inside the model, or dropout that is off."
-        )
+            whole = runner.probe(predict, size, reload=not made_up)
+    report = runner.report()
     return CheckReport(
         name=manifest.name,
         task=known.id,
@@ -139,7 +101,7 @@ def _trial(
         parameters=report.parameters,
         isolation=report.isolation,
         shapes={name: values.shape for name, values in whole.items()},
-        warnings=warnings,
+        warnings=report.warnings,
     )
 
 
@@ -158,13 +120,6 @@ def _longest_run(split: Split) -> tuple[int, int]:
     """The first sample and the length of a split's longest segment."""
     longest = max(split.segments)
     return sum(split.segments[: split.segments.index(longest)]), longest
-
-
-def _parts(size: int) -> Iterator[Span]:
-    """The first samples without their successors, and the last one alone."""
-    if size > 1:
-        yield 0, size // 3 or 1
-        yield size - 1, size
 
 
 def samples(

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
@@ -12,12 +12,13 @@ import numpy as np
 
 from emubench.arrays import Array, Arrays, Shapes
 from emubench.core.variables import History
-from emubench.errors import EmubenchError, SubmissionError, UsageError
+from emubench.errors import Code, EmubenchError, SubmissionError, UsageError
 from emubench.result import IN_PROCESS
 
 from .options import RunOptions
 from .process import ModelFacts, Prediction
-from .runtime.errors import EnvironmentFault, PackageFault
+from .replies import AxisLabels
+from .runtime.errors import EnvironmentFault, OutputFault, PackageFault
 
 
 def is_live_model(candidate: object) -> bool:
@@ -88,6 +89,7 @@ class InProcessModel(ModelFacts):
         inputs: Shapes,
         targets: Shapes,
         ensemble_size: int | None = None,
+        aliases: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         if options.python is not None or options.require_isolation:
             raise UsageError(
@@ -97,7 +99,7 @@ class InProcessModel(ModelFacts):
         super().__init__(options)
         self._live, self._options = live, options
         self._inputs, self._targets, self._ensemble_size = inputs, targets, ensemble_size
-        self._cleanup = ExitStack()
+        self._aliases, self._cleanup = aliases or {}, ExitStack()
         self._failure: EmubenchError | None = UsageError("The model has not been started.")
         self.framework = live.framework
 
@@ -111,6 +113,7 @@ class InProcessModel(ModelFacts):
             framework=self.framework,
             inputs={name: tuple(shape) for name, shape in self._inputs.items()},
             targets={name: tuple(shape) for name, shape in self._targets.items()},
+            aliases=self._aliases,
             stochastic=live.stochastic,
             ensemble_size=self._ensemble_size,
             seed=int(live.seed or 0),
@@ -139,13 +142,16 @@ class InProcessModel(ModelFacts):
         self._failure = self._failure or UsageError("The model has been stopped.")
         self._cleanup.close()
 
+    def restart(self) -> None:
+        """A model in memory cannot be loaded anew, and survives its own exceptions."""
+
     def interrupt(self) -> None:
         """Make the next call fail. One in progress cannot be stopped from another thread."""
         self._failure = SubmissionError("The model was interrupted.")
 
     def predict(self, inputs: Arrays, *, seed: int | None = None) -> Prediction:
         """Run the model on one batch. The clock covers its call, not the seeding and copying."""
-        from .runtime.outputs import named_arrays
+        from .runtime.outputs import axis_labels, named_arrays
 
         if self._failure is not None:
             raise self._failure
@@ -155,11 +161,13 @@ class InProcessModel(ModelFacts):
             if seed is not None:
                 self._model.seed(seed)
             started = time.perf_counter()
-            outputs = named_arrays(self._model.predict(copies), list(self._targets))
+            returned = self._model.predict(copies)
+            outputs = named_arrays(returned, list(self._targets))
             seconds = time.perf_counter() - started
         with np.errstate(over="ignore"):  # the evaluator reports the infinity
             arrays: dict[str, Array] = {n: np.array(a, np.float32) for n, a in outputs.items()}
-        return Prediction(arrays, seconds)
+        labels = {name: AxisLabels(**each) for name, each in axis_labels(returned).items()}
+        return Prediction(arrays, seconds, labels)
 
     def peak_memory_bytes(self) -> int:
         """The most resident memory that this whole process has held."""
@@ -213,10 +221,12 @@ def _faults_explained(activity: str) -> Iterator[None]:
     except EnvironmentFault as fault:
         raise UsageError(_for_a_caller(fault)) from None
     except PackageFault as fault:
-        raise SubmissionError(_for_a_caller(fault)) from None
+        code: Code = "predictions" if isinstance(fault, OutputFault) else "package"
+        raise SubmissionError(_for_a_caller(fault), code=code) from None
     except Exception as error:
-        text = describe_exception(error, without=__file__)
-        raise SubmissionError(f"The model raised an exception {activity}:\n{text}") from error
+        text = f"The model raised an exception {activity}:\n{describe_exception(error, __file__)}"
+        code = "memory" if isinstance(error, MemoryError) else "exception"
+        raise SubmissionError(text, code=code) from error
 
 
 def _for_a_caller(fault: Exception) -> str:

@@ -3,9 +3,9 @@
 import math
 import secrets
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -43,6 +43,7 @@ class Prediction:
 
     arrays: dict[str, Array]
     seconds: float
+    labels: Mapping[str, replies.AxisLabels] = field(default_factory=dict)
 
 
 class ModelFacts:
@@ -75,12 +76,14 @@ class ModelProcess(ModelFacts):
         inputs: Shapes,
         targets: Shapes,
         ensemble_size: int | None = None,
+        aliases: Mapping[str, Sequence[str]] | None = None,
         hidden: Sequence[Path] = (),
     ) -> None:
         super().__init__(options)
         self._submission, self._options = submission, options
         self._inputs, self._targets, self._hidden = inputs, targets, hidden
-        self._ensemble_size = ensemble_size
+        self._ensemble_size, self._aliases = ensemble_size, aliases
+        self._earlier_log = ""
         self._supervisor = Supervisor()
         self._shared = SharedInputs()
         self._seconds_left = options.limits.timeout_seconds
@@ -94,7 +97,7 @@ class ModelProcess(ModelFacts):
     @property
     def log(self) -> str:
         """What the model has printed."""
-        return self._supervisor.log
+        return self._earlier_log + self._supervisor.log
 
     def __enter__(self) -> Self:
         try:
@@ -112,6 +115,12 @@ class ModelProcess(ModelFacts):
         self._failure = self._failure or UsageError("The model has been stopped.")
         self._supervisor.stop()
         self._shared.release()
+
+    def restart(self) -> None:
+        """Load the model in a new process, which has what is left of the time limit."""
+        self.close()
+        self._earlier_log, self._supervisor = self.log, Supervisor()
+        self.__enter__()
 
     def interrupt(self) -> None:
         """Kill the model from another thread, so that a call in progress fails at once."""
@@ -139,7 +148,8 @@ class ModelProcess(ModelFacts):
             returned = time.perf_counter()
             if self._receive(replies.Predicted).call != call:
                 raise ValueError("an answer to another request")
-            arrays = self._receive_arrays(max(map(len, inputs.values()), default=0))
+            outputs = self._receive(replies.Outputs)
+            arrays = self._receive_arrays(outputs.shapes, max(map(len, inputs.values()), default=0))
             finished = self._receive(replies.Finished)
             if finished.kept_inputs:
                 self._shared.release()  # what the model remembers must not change under it
@@ -147,7 +157,8 @@ class ModelProcess(ModelFacts):
         self._take_warnings(finished.warnings)
         size = sum(array.nbytes for array in arrays.values())
         allowance = _HANDOVER_SECONDS + size / _HANDOVER_BYTES_PER_SECOND
-        return Prediction(arrays, returned - started + max(0.0, handover - allowance))
+        seconds = returned - started + max(0.0, handover - allowance)
+        return Prediction(arrays, seconds, outputs.labels)
 
     def peak_memory_bytes(self) -> int:
         """The most resident memory that the model's processes have held so far."""
@@ -209,6 +220,7 @@ class ModelProcess(ModelFacts):
             "requirements": list(manifest.requirements),
             "seed": manifest.seed,
             "ensemble_size": self._ensemble_size,
+            "aliases": self._aliases,
             "device": self._options.device,
             "threads": self.threads,
             "install_advice": install_advice(framework) if has_extra else "",
@@ -275,8 +287,7 @@ class ModelProcess(ModelFacts):
         code: Code = "package" if fault.cause == "environment" else fault.cause
         raise SubmissionError(lead.get(code, "") + fault.text, code=code)
 
-    def _receive_arrays(self, samples: int) -> dict[str, Array]:
-        shapes = self._receive(replies.Outputs).shapes
+    def _receive_arrays(self, shapes: dict[str, list[int]], samples: int) -> dict[str, Array]:
         expected = {name: (samples, *shape) for name, shape in self._targets.items()}
         members = self._ensemble_size or 1
         room = 2 * members * sum(map(math.prod, expected.values())) + _SPARE_OUTPUT_VALUES

@@ -55,11 +55,19 @@ class Predicted(BaseModel):
     call: int
 
 
+class AxisLabels(BaseModel):
+    """An output's dimensions, and for each of its coordinates the dimension and the values."""
+
+    dims: Annotated[list[_Name], Field(max_length=32)]
+    coordinates: dict[_Name, tuple[_Name, list[int] | list[float] | list[_Name]]]
+
+
 class Outputs(BaseModel):
     """The float32 values of these arrays follow, in this order."""
 
     kind: Literal["arrays"]
     shapes: dict[str, Annotated[list[_Count], Field(max_length=32)]]
+    labels: dict[str, AxisLabels] = {}
 
 
 class Finished(BaseModel):

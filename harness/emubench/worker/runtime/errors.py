@@ -7,3 +7,7 @@ class PackageFault(Exception):
 
 class EnvironmentFault(Exception):
     """This machine is at fault, as with a missing extra or GPU: exit status 2, and no result."""
+
+
+class OutputFault(PackageFault):
+    """What the model returned is no prediction."""

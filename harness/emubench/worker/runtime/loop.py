@@ -6,6 +6,7 @@ import faulthandler
 import mmap
 import os
 import platform
+import re
 import socket
 import sys
 import traceback
@@ -15,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from .channel import Channel, encode
-from .errors import EnvironmentFault, PackageFault
-from .outputs import named_arrays
+from .errors import EnvironmentFault, OutputFault, PackageFault
+from .outputs import axis_labels, named_arrays
 
 _OUR_FOLDER = os.path.dirname(os.path.abspath(__file__)) + os.sep
 _ERROR_CHARACTERS = 16_000
@@ -99,16 +100,19 @@ def _serve(channel: Channel, model: Any, targets: list[str]) -> None:
         }
         views = [weakref.ref(array) for array in inputs.values()]
         answer = encode({"kind": "predicted", "call": request["call"]})
-        outputs = named_arrays(model.predict(inputs), targets)
+        outputs = model.predict(inputs)
+        arrays = named_arrays(outputs, targets)
         channel.send_encoded(answer)
-        _send_arrays(channel, outputs)
-        del inputs, outputs
+        _send_arrays(channel, arrays, axis_labels(outputs))
+        del inputs, outputs, arrays
         kept = any(view() is not None for view in views)
-        channel.send({"kind": "finished", "kept_inputs": kept})
+        warnings = [str(warning) for warning in model.warnings]
+        channel.send({"kind": "finished", "kept_inputs": kept, "warnings": warnings})
 
 
-def _send_arrays(channel: Channel, arrays: dict[str, Any]) -> None:
-    channel.send({"kind": "arrays", "shapes": {name: a.shape for name, a in arrays.items()}})
+def _send_arrays(channel: Channel, arrays: dict[str, Any], labels: dict[str, Any]) -> None:
+    shapes = {name: array.shape for name, array in arrays.items()}
+    channel.send({"kind": "arrays", "shapes": shapes, "labels": labels})
     for array in arrays.values():
         if array.size:
             with np.errstate(over="ignore"):  # the evaluator reports the infinity
@@ -119,13 +123,15 @@ def _send_arrays(channel: Channel, arrays: dict[str, Any]) -> None:
 def _describe(error: BaseException, root: str) -> dict[str, Any]:
     if isinstance(error, (PackageFault, EnvironmentFault)):
         text = str(error)
-        cause = "environment" if isinstance(error, EnvironmentFault) else "package"
+        cause = {EnvironmentFault: "environment", OutputFault: "predictions"}.get(
+            type(error), "package"
+        )
     elif isinstance(error, SystemExit):
         text = f"The model called exit({error.code!r}) instead of returning.\n"
         text += describe_exception(error)
         cause = "package"
     else:
-        text = describe_exception(error)
+        text = describe_exception(error) + _advice_on_own_file(error, root)
         cause = "memory" if isinstance(error, MemoryError) else "exception"
     # The package's folder is a temporary copy, whose name would mean nothing to its author.
     text = text.replace(os.path.join(root, ""), "")
@@ -133,6 +139,21 @@ def _describe(error: BaseException, root: str) -> dict[str, Any]:
         half = _ERROR_CHARACTERS // 2
         text = f"{text[:half]}\n[...]\n{text[-half:]}"
     return {"kind": "fault", "cause": cause, "text": text}
+
+
+def _advice_on_own_file(error: BaseException, root: str) -> str:
+    """What to add if the model missed a file of its package in the working directory."""
+    text = str(error)
+    missed = re.search("no such file|not found|not exist|n't exist", text, re.IGNORECASE)
+    if not missed or root in text:
+        return ""
+    own = set(os.listdir(root)).intersection(re.split(r"""[\s'"/=,:]+|\.(?:\s|$)""", text))
+    if not own:
+        return ""
+    return (
+        f"\nThe package holds {min(own)}, but is not the working directory. Find its files "
+        "through `package_dir`, or `Path(__file__).parent`."
+    )
 
 
 def describe_exception(error: BaseException, without: str = _OUR_FOLDER) -> str:

@@ -96,3 +96,51 @@ def test_parameter_counts(estimator, count):
 def test_a_gpu_is_refused(load):
     with pytest.raises(EnvironmentFault, match="cannot use a GPU"):
         load("sklearn", weights="m", device="cuda")
+
+
+WRAPPER = """
+    import pandas as pd
+    from sklearn.linear_model import LinearRegression
+    from sklearn.preprocessing import StandardScaler
+
+    class Scaled:
+        def fit(self, x, y):
+            self.scaler = StandardScaler().fit(y)
+            self.line = LinearRegression().fit(x.assign(ab=x.a * x.b), self.scaler.transform(y))
+            return self
+
+        def predict(self, x):
+            return self.scaler.inverse_transform(self.line.predict(x.assign(ab=x.a * x.b)))
+
+    def load(folder):
+        x = pd.DataFrame({"b": [0.0, 1, 0, 2, 5], "a": [0.0, 0, 1, 3, 1]})
+        return Scaled().fit(x, pd.DataFrame({"z": 3 * x.a + 4 * x.b + 6, "y": x.a + 2 * x.b + 5}))
+"""
+
+
+def test_names_behind_a_wrapper_decide_and_the_result_says_so(load):
+    model = load("sklearn", {"own.py": WRAPPER}, entry="own:load")
+    assert_predicts(model)
+    (warning,) = model.warnings
+    assert "was given b, a" in warning and model.parameters is None
+
+
+def test_names_that_a_pipeline_made_up_for_an_array_do_not_decide(package, load):
+    scaler = StandardScaler().set_output(transform="pandas")
+    joblib.dump(make_pipeline(scaler, LinearRegression()).fit(X, Y), package / "m")
+    model = load("sklearn", weights="m")
+    assert_predicts(model)
+    assert model.warnings == []
+
+
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_an_estimator_gets_the_precision_that_it_was_fitted_in(package, load, precision):
+    joblib.dump(LinearRegression().fit(X.astype(precision), Y.astype(precision)), package / "m")
+    ones = np.ones(2, "float32")
+    assert load("sklearn", weights="m").predict({"a": ones, "b": ones})["y"].dtype == precision
+
+
+def test_a_column_may_have_an_alias(package, load):
+    frame = pd.DataFrame({"Beta": X[:, 1], "A": X[:, 0]})
+    joblib.dump(LinearRegression().fit(frame, Y), package / "m")
+    assert_predicts(load("sklearn", weights="m", aliases={"b": ["beta"]}))

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import PackageFault
+from ..errors import OutputFault, PackageFault
+from ._labels import by_own_names
 from ._network import Network, Spec, map_arrays
 
 
 def preprocess(spec: Spec, network: Network) -> Callable[[Mapping[str, Any]], Any]:
     """Pass the inputs by name, or else as columns in task order."""
     names = network.input_names
-    if names and set(names) <= set(spec.inputs):
-        return lambda inputs: {name: inputs[name] for name in names}
+    meant = {name: spec.variable(name, spec.inputs) for name in names}
+    if names and None not in meant.values():
+        return lambda inputs: {name: inputs[str(own)] for name, own in meant.items()}
     if len(names) > 1:
         problem = f"The network takes {', '.join(names)}, but the task gives"
     elif not any(spec.inputs.values()):
@@ -29,32 +31,35 @@ def preprocess(spec: Spec, network: Network) -> Callable[[Mapping[str, Any]], An
 
 def postprocess(spec: Spec, network: Network) -> Callable[[Any, Any], Any]:
     """Take the outputs by name, or else as columns in task order."""
-    targets, names = spec.targets, network.output_names
+    targets, names = spec.targets, list(network.output_names)
     member_axes = [()] if spec.ensemble_size is None else [(), (spec.ensemble_size,)]
+    meant = [spec.variable(name, targets) for name in names]
+    # Names such as `output_0` say nothing. One that is a target's must not be overruled.
+    in_task_order = len(names) == len(targets) and all(
+        own in (None, list(targets)[index]) for index, own in enumerate(meant)
+    )
+    columns = names if len(names) > 1 and any(meant) and not in_task_order else list(targets)
 
     def name_outputs(outputs: Any, inputs: Any) -> Any:
+        outputs = by_own_names(outputs)
         # Plain Python has no convention but names; the runtime says so if they are missing.
         if isinstance(outputs, Mapping) or spec.framework == "python":
             return outputs
-        if any(isinstance(column, str) for column in getattr(outputs, "columns", ())):
-            return {column: np.asarray(outputs[column]) for column in outputs.columns}
-        if hasattr(outputs, "_asdict"):
-            return outputs._asdict()
         arrays = outputs if isinstance(outputs, (tuple, list)) else (outputs,)
-        if len(arrays) == len(names) > 1 and set(targets) <= set(names):
+        if len(arrays) == len(names) > 1 and set(targets) <= set(meant):
             return {name: arrays[index] for index, name in enumerate(names)}
         if len(arrays) == 1 and np.ndim(arrays[0]):
-            array = np.asarray(arrays[0])
+            array = np.asanyarray(arrays[0])
             for members in member_axes:
+                if not any(targets.values()) and array.shape[1:] == (*members, len(columns)):
+                    return {name: array[..., index] for index, name in enumerate(columns)}
                 if [(*members, *shape) for shape in targets.values()] == [array.shape[1:]]:
-                    return dict.fromkeys(targets, array)
-                if not any(targets.values()) and array.shape[1:] == (*members, len(targets)):
-                    return {name: array[..., index] for index, name in enumerate(targets)}
+                    return dict.fromkeys(targets, arrays[0])
         shapes = map_arrays(lambda array: list(np.shape(array)), outputs)
         wanted = _listed(targets)
         if spec.ensemble_size is not None:
             wanted += f", or each with {spec.ensemble_size} members after the batch axis"
-        raise PackageFault(
+        raise OutputFault(
             f"The model returned unnamed output of shape {shapes}, but the task wants "
             f"{wanted}. Return a dict of these, or add `postprocess` to [model]."
         )

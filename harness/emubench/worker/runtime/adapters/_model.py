@@ -10,7 +10,8 @@ import numpy as np
 from ..errors import EnvironmentFault
 from ..outputs import named_arrays
 from . import _defaults, _environment, _gpu, _seeding
-from ._network import Network, Spec
+from ._labels import by_own_names, in_sample_order
+from ._network import Network, Spec, arrays_in
 
 
 class Model:
@@ -33,6 +34,7 @@ class Model:
         self._spec, self._network = spec, network
         self._before = preprocess or _defaults.preprocess(spec, network)
         self._after = postprocess or _defaults.postprocess(spec, network)
+        self._inputs_are_used_after = postprocess is not None
         model = network.run if network.model is None else network.model
         self._generators = _seeding.Generators([model, preprocess, postprocess])
         self._seed: int | None = None
@@ -55,7 +57,13 @@ class Model:
         return self._call(inputs)
 
     def _call(self, inputs: Mapping[str, Any]) -> Mapping[str, Any]:
-        return self._after(self._network.run(self._before(dict(inputs))), inputs)
+        features = self._before(dict(inputs))
+        if self._inputs_are_used_after:
+            inputs = _apart_from(features, inputs)
+        outputs = in_sample_order(self._network.run(features), inputs, self._spec)
+        targets = by_own_names(self._after(outputs, inputs))
+        ordered: Mapping[str, Any] = in_sample_order(targets, inputs, self._spec)
+        return ordered
 
     def _first_call(self, inputs: Mapping[str, Any], seed: int) -> Mapping[str, Any]:
         """Find out how the model is random. One that is gets this batch more than once.
@@ -85,3 +93,13 @@ class Model:
 def _copied(inputs: Mapping[str, Any]) -> dict[str, Any]:
     """A model may change its inputs in place."""
     return {name: np.array(values) for name, values in inputs.items()}
+
+
+def _apart_from(features: Any, inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The inputs, with a copy of each that a network could change through its features."""
+    given = arrays_in(features)
+
+    def shared(values: Any) -> bool:  # A tensor or a data frame may be a view of anything.
+        return any(not isinstance(x, np.ndarray) or np.may_share_memory(x, values) for x in given)
+
+    return {name: np.array(values) if shared(values) else values for name, values in inputs.items()}

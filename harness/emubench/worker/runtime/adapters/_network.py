@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,6 +26,8 @@ class Spec:
     framework: str
     inputs: dict[str, tuple[int, ...]]
     targets: dict[str, tuple[int, ...]]
+    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The other names of each input and target."""
     entry: str | None = None
     weights: str | None = None
     preprocess: str | None = None
@@ -60,6 +63,17 @@ class Spec:
     def may_be_random(self) -> bool:
         """Whether the model says that it is random, or the task asks for an ensemble."""
         return self.stochastic or self.ensemble_size is not None
+
+    def variable(self, name: object, among: Collection[str]) -> str | None:
+        """Which of the inputs or targets a model means: by name or alias, in any letter case."""
+        if name in among:
+            return str(name)
+        found = [
+            own
+            for own in among
+            if str(name).lower() in map(str.lower, (own, *self.aliases.get(own, ())))
+        ]
+        return found[0] if len(found) == 1 else None
 
     def warn(self, warning: str) -> None:
         """Have the result say something, once."""
@@ -97,6 +111,13 @@ def map_arrays(function: Callable[[Any], Any], value: Any) -> Any:
         items = [map_arrays(function, item) for item in value]
         return value._make(items) if hasattr(value, "_make") else tuple(items)
     return function(value)
+
+
+def arrays_in(value: Any) -> list[Any]:
+    """An array, or each one in nested tuples, lists and dicts."""
+    found: list[Any] = []
+    map_arrays(found.append, value)
+    return found
 
 
 def as_array(value: Any) -> Any:
@@ -184,19 +205,22 @@ def reading_weights(spec: Spec, library: str, saved_by: str | None = None) -> It
         cause = " ".join(f"{type(error).__name__}: {error}".split()).rstrip(".")
         if len(cause) > 700:
             cause = f"{cause[:300]} ... {cause[-400:]}"
+        remedy = ""
         if start.startswith(b"version https://git-lfs"):
-            cause, remedy = "it is a Git LFS pointer", "Fetch the file with `git lfs pull`"
+            cause, remedy = "it is a Git LFS pointer", " Fetch the file with `git lfs pull`."
         elif start.startswith((b"<!doctype", b"<html")):
-            cause, remedy = "it is a web page", "Download the file again"
+            cause, remedy = "it is a web page", " Download the file again."
         elif not start and spec.weights_path.is_file():
-            cause, remedy = "it is empty", "Save the model again"
+            cause, remedy = "it is empty", " Save the model again."
         elif "__main__" in cause:
             remedy = (
-                "It refers to code in the script that saved it. Move that code to a module in the "
-                "package, and save the model again"
+                " It refers to code in the script that saved it. Move that code to a module in "
+                "the package, and save the model again."
             )
         elif saved_by and saved_by != library:
-            remedy = f"It was saved by {saved_by}: {OTHER_PYTHON}"
-        else:
-            remedy = f"If the file is whole and needs another library or version, {OTHER_PYTHON}"
-        raise PackageFault(f"{library} cannot load {spec.weights}: {cause}. {remedy}.") from None
+            remedy = f" It was saved by {saved_by}: {OTHER_PYTHON}."
+        elif isinstance(error, ModuleNotFoundError):
+            remedy = f" If that is your own module, add it to the package. Else {OTHER_PYTHON}."
+        elif re.search(r"\b(version|opset)\b", cause, re.IGNORECASE):
+            remedy = f" For another version, {OTHER_PYTHON}."
+        raise PackageFault(f"{library} cannot load {spec.weights}: {cause}.{remedy}") from None

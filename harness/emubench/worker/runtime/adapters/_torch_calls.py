@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from . import _defaults
-from ._network import Network, Spec, as_array, map_arrays, narrowed
+from ._network import Network, Spec, arrays_in, as_array, map_arrays, narrowed
 from ._torch_state import held, rehearsal
 
 _LIGHTNING_STEPS = ("on_before_batch_transfer", "on_after_batch_transfer", "predict_step")
@@ -342,7 +342,7 @@ def _are_inputs(names: list[str], spec: Spec) -> bool:
 
 def same(first: Any, second: Any) -> bool:
     """Whether two outputs hold the same numbers, but for rounding."""
-    ones, others = _arrays(first), _arrays(second)
+    ones, others = arrays_in(first), arrays_in(second)
     return len(ones) == len(others) and all(map(_close, ones, others))
 
 
@@ -354,17 +354,11 @@ def _close(first: Any, second: Any) -> bool:
 
 
 def _size(outputs: Any) -> int:
-    return sum(map(np.size, _arrays(outputs)))
-
-
-def _arrays(value: Any) -> list[Any]:
-    found: list[Any] = []
-    map_arrays(found.append, value)
-    return found
+    return sum(map(np.size, arrays_in(outputs)))
 
 
 def _floats(features: Any) -> list[Any]:
-    return [tensor for tensor in map(_as_tensor, _arrays(features)) if tensor.is_floating_point()]
+    return [tensor for tensor in map(_as_tensor, arrays_in(features)) if tensor.is_floating_point()]
 
 
 def _as_tensor(value: Any) -> Any:

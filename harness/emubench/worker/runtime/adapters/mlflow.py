@@ -17,7 +17,8 @@ from ..errors import EnvironmentFault, PackageFault
 from . import Network, Spec
 from ._environment import check_framework
 from ._gpu import gpu_name
-from ._network import as_array, by_input_name, reading_weights
+from ._labels import by_own_names, in_sample_order
+from ._network import as_array, by_input_name, converted, reading_weights
 from ._onnx_graph import Graph
 
 LIBRARIES = ("mlflow",)
@@ -59,26 +60,42 @@ def load(spec: Spec) -> Network:
         inner = _python_function(spec, flavours, adapter)
 
     schema = metadata.get_input_schema()
-    named = schema is not None and schema.has_input_names()
-    names = [str(column) for column in schema.input_names()] if named else []
-    types = schema.numpy_types() if schema is not None else []
+    names, types = _names(schema), schema.numpy_types() if schema is not None else []
 
     def run(features: Any) -> Any:
-        if named and (isinstance(features, (Mapping, tuple, list)) or len(names) == 1):
+        given = features if isinstance(features, Mapping) else {}
+        if names and (isinstance(features, (Mapping, tuple, list)) or len(names) == 1):
             arrays = by_input_name(features, names)
-            features = {n: arrays[n].astype(types[i], copy=False) for i, n in enumerate(names)}
+            features = {n: converted(arrays[n], types[i], n, spec) for i, n in enumerate(names)}
             features = features if schema.is_tensor_spec() else pd.DataFrame(features)
-        elif len(types) == 1 and not isinstance(features, pd.DataFrame):
-            features = as_array(features).astype(types[0], copy=False)
-        outputs = inner.run(features)
-        if isinstance(outputs, pd.DataFrame) and not isinstance(outputs.columns, pd.RangeIndex):
-            return {column: outputs[column].to_numpy() for column in outputs}
-        return outputs.to_numpy() if isinstance(outputs, (pd.DataFrame, pd.Series)) else outputs
+        elif len(types) == 1 and not isinstance(features, (Mapping, pd.DataFrame)):
+            features = converted(as_array(features), types[0], "input", spec)
+        outputs = by_own_names(in_sample_order(inner.run(features), given, spec))
+        if not isinstance(outputs, Mapping):
+            return _values(outputs)
+        if name == "onnx" and len(outputs) == 1 and not spec.postprocess:
+            # MLflow keys a graph's one output by its name, and flattens it for a data frame.
+            ((key, array),) = outputs.items()
+            if isinstance(features, pd.DataFrame) and len(array) > len(features):
+                return _values(array).reshape(len(features), -1)
+            if not spec.variable(key, spec.targets):
+                return _values(array)
+        return {key: _values(values) for key, values in outputs.items()}
 
     # A model written in Python, with no signature, meets the plain contract: named inputs.
     plain = schema is None and list(flavours) == ["python_function"]
-    input_names = list(spec.inputs) if plain else names
-    return replace(inner, run=run, accelerator=accelerator, input_names=input_names)
+    return replace(
+        inner,
+        run=run,
+        accelerator=accelerator,
+        input_names=list(spec.inputs) if plain else names or inner.input_names,
+        output_names=_names(metadata.get_output_schema()) or inner.output_names,
+    )
+
+
+def _names(schema: Any) -> list[str]:
+    named = schema is not None and schema.has_input_names()
+    return [str(column) for column in schema.input_names()] if named else []
 
 
 def _pytorch_flavour(spec: Spec, flavour: Mapping[str, Any]) -> Network:
@@ -116,6 +133,9 @@ def _python_function(spec: Spec, flavours: Mapping[str, Any], adapter: Any) -> N
     with suppress(AttributeError, NotImplementedError):
         raw = model.get_raw_model()
         network.parameters = adapter.count_parameters(raw)
+        if "sklearn" in flavours and flavours["python_function"].get("predict_fn") == "predict":
+            # The estimator knows its columns and its precision, with or without a signature.
+            return adapter.adapt(raw, spec) if not model.metadata.get_params_schema() else network
         if spec.may_be_random and hasattr(raw, "layers"):
             # Keras's own `predict` would switch off the dropout that the model switches on.
             own = adapter.adapt(raw, spec)
@@ -124,4 +144,4 @@ def _python_function(spec: Spec, flavours: Mapping[str, Any], adapter: Any) -> N
 
 
 def _values(features: Any) -> Any:
-    return features.to_numpy() if hasattr(features, "to_numpy") else features
+    return features.to_numpy() if hasattr(features, "iloc") else features

@@ -7,13 +7,16 @@ from typing import Any
 from ..errors import EnvironmentFault, PackageFault
 from . import Network, Spec
 from ._gpu import gpu_name
-from ._network import by_input_name, reading_weights
+from ._network import by_input_name, converted, reading_weights
 from ._onnx_graph import Graph
 
 LIBRARIES = ("onnxruntime",)
 INSTALL = "onnxruntime onnx"
 
-_PRECISIONS = {"tensor(float)": "f4", "tensor(double)": "f8", "tensor(float16)": "f2"}
+_TYPES = {
+    "tensor(float)": "float32",
+    **{f"tensor({name})": name for name in ("double", "float16", "int64", "int32", "bool")},
+}
 
 
 def load(spec: Spec) -> Network:
@@ -45,7 +48,9 @@ def load(spec: Spec) -> Network:
                     f"{spec.weights} takes batches of exactly {node.shape[0]}, not {len(array)}. "
                     f"Export it with a dynamic first axis for '{name}'."
                 )
-            feed[name] = array.astype(_PRECISIONS.get(node.type, array.dtype), copy=False)
+            if array.ndim == 1 and node.shape[1:] == [1]:  # as converters write a table's column
+                array = array[:, None]
+            feed[name] = converted(array, _TYPES.get(node.type, array.dtype), name, spec)
         outputs = session.run(None, feed)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 

@@ -14,7 +14,8 @@ import numpy as np
 from ..errors import EnvironmentFault, PackageFault
 from . import Network, Spec
 from ._environment import check_framework
-from ._network import OTHER_PYTHON, by_input_name, head, reading_weights
+from ._network import OTHER_PYTHON, head, reading_weights
+from ._reachable import reachable
 
 LIBRARIES = ("sklearn",)
 INSTALL = "scikit-learn"
@@ -60,8 +61,15 @@ def load(spec: Spec) -> Network:
 
 
 def adapt(estimator: Any, spec: Spec, mismatch: str = "") -> Network:
-    """An estimator that was fitted on a data frame gets one, with the same columns."""
-    columns = [str(name) for name in getattr(estimator, "feature_names_in_", ())]
+    """Give an estimator the columns and the precision that it was fitted on."""
+    fitted = [part for part in reachable([estimator]) if _is_estimator(part)]
+    columns, outputs = _columns(estimator, fitted, spec)
+    single = any(
+        isinstance(array, np.ndarray) and array.dtype == np.float32
+        for part in fitted
+        for value in vars(part).values()
+        for array in (value if isinstance(value, list) else [value])
+    )
     # A Gaussian process predicts its mean, and draws through another method.
     draws = spec.stochastic and hasattr(estimator, "sample_y")
 
@@ -69,7 +77,11 @@ def adapt(estimator: Any, spec: Spec, mismatch: str = "") -> Network:
         if isinstance(features, Mapping):
             import pandas as pd
 
-            features = pd.DataFrame(by_input_name(features, columns) if columns else features)
+            features = pd.DataFrame(features)
+        if hasattr(features, "iloc") and set(getattr(features, "columns", [0])) == set(columns):
+            features = features[columns]
+        if not single:
+            features = _in_double(features)
         try:
             if draws:
                 return estimator.sample_y(features, random_state=None)[..., 0]
@@ -79,7 +91,51 @@ def adapt(estimator: Any, spec: Spec, mismatch: str = "") -> Network:
                 raise
             raise PackageFault(f"{mismatch} It fails: {error}. So {OTHER_PYTHON}.") from None
 
-    return Network(run, count_parameters(estimator), input_names=columns, model=estimator)
+    count = count_parameters(estimator)
+    return Network(run, count, input_names=columns, output_names=outputs, model=estimator)
+
+
+def _is_estimator(value: Any) -> bool:
+    return hasattr(type(value), "fit") and hasattr(value, "__dict__")
+
+
+def _columns(estimator: Any, fitted: list[Any], spec: Spec) -> tuple[list[str], list[str]]:
+    """The names of the columns that go in, and of those that come out, as far as they are known.
+
+    A pipeline that starts with "passthrough", or a wrapper, leaves them to the parts within.
+    """
+    found = [[str(name) for name in vars(part).get("feature_names_in_", ())] for part in fitted]
+    of_targets = [n for n in found if n and all(spec.variable(name, spec.targets) for name in n)]
+    outputs = of_targets[0] if of_targets else []  # those of a scaler of the targets
+    if hasattr(estimator, "feature_names_in_"):
+        return [str(name) for name in estimator.feature_names_in_], outputs
+    if hasattr(estimator, "n_features_in_") and not _is_foreign(estimator):
+        return [], outputs  # It was fitted on an array, whatever its later steps were given.
+    inner = list(dict.fromkeys(name for n in found if n not in of_targets for name in n))
+    columns = [name for name in inner if spec.variable(name, spec.inputs)]
+    meant = [spec.variable(name, spec.inputs) for name in columns]
+    if columns and len(columns) < len(inner):  # The others are derived, from any of the inputs.
+        columns += [name for name in spec.inputs if name not in meant]
+    hidden = _is_foreign(estimator) or any(map(_is_foreign, fitted))
+    if inner and not spec.preprocess and (not columns or (hidden and meant != [*spec.inputs])):
+        spec.warn(
+            f"A part of the estimator was fitted on the columns {', '.join(inner[:20])}. The "
+            f"estimator was given {', '.join(columns or spec.inputs)}, in that order. If it takes "
+            "others, add `preprocess`."
+        )
+    return columns, outputs
+
+
+def _is_foreign(part: Any) -> bool:
+    return not type(part).__module__.startswith("sklearn.")
+
+
+def _in_double(features: Any) -> Any:
+    """scikit-learn computes in the type that it is given, and powers or kernels need float64."""
+    if hasattr(features, "select_dtypes"):
+        return features.astype(dict.fromkeys(features.select_dtypes("float32"), "float64"))
+    is_single = isinstance(features, np.ndarray) and features.dtype == np.float32
+    return features.astype(np.float64) if is_single else features
 
 
 def count_parameters(estimator: Any) -> int | None:
@@ -103,8 +159,11 @@ def count_parameters(estimator: Any) -> int | None:
             count = sum(_size(state[key]) for key in keys & state.keys())
         fitted = any(key.endswith("_") for key in state)
         if hasattr(type(part), "predict") and fitted:
-            foreign = not type(part).__module__.startswith("sklearn.")
-            if foreign or (not count and len(list(_parts(part, set()))) == 1):
+            if _is_foreign(part) or (not count and len(list(_parts(part, set()))) == 1):
+                return None
+        elif _is_foreign(part):
+            others = (value for key, value in state.items() if key not in _FITTED)
+            if any(getattr(value, "ndim", 0) > 1 for value in others):  # more than a scaler's
                 return None
         total += count
     return int(total) or None

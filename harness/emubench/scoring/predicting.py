@@ -83,7 +83,7 @@ def predict(
             _require_competition_csv(known, splits, ending)
         with LocalRunner(package, known, splits[0].shapes, options) as runner:
             arrays = [_run(runner, each, Path(scratch)) for each in splits]
-            runner.look_for_variation(splits[0])
+            runner.examine(splits[0])
         for warning in runner.report().warnings:
             notice(f"Warning: {warning}")
         with atomic_path(out) as partial:
