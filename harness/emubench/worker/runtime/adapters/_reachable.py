@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -14,7 +14,7 @@ _INSTALLED = {"site-packages", "dist-packages"}
 _PLAIN = (str, bytes, int, float, bool, type(None))
 
 
-def reachable(roots: Iterable[Any]) -> Iterator[Any]:
+def reachable(roots: Iterable[Any], stop_at: Callable[[Any], bool] | None = None) -> Iterator[Any]:
     """Each object behind attributes, containers, closures and the globals that own code names."""
     seen: dict[int, Any] = {}  # Holding an object keeps its id from being used again.
     pending = list(roots)[::-1]
@@ -23,7 +23,20 @@ def reachable(roots: Iterable[Any]) -> Iterator[Any]:
         if type(value) not in _PLAIN and id(value) not in seen:
             seen[id(value)] = value
             yield value
-            pending += _children(value)[::-1]
+            if not (stop_at and stop_at(value)):
+                pending += _children(value)[::-1]
+
+
+def is_a(value: Any, *kinds: str) -> bool:
+    """Like `isinstance`, for classes given as "library.Class", so that none has to be imported."""
+    return not _kinds(type(value)).isdisjoint(kinds)  # type: ignore[arg-type]
+
+
+@functools.lru_cache(maxsize=1024)
+def _kinds(kind: type) -> set[str]:
+    libraries = (str(base.__module__).partition(".")[0] for base in kind.__mro__)
+    names = zip(libraries, kind.__mro__)
+    return {f"{library.removeprefix('tf_')}.{base.__name__}" for library, base in names}
 
 
 def is_own_module(name: object) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import PackageFault
 from . import _tensorflow
-from ._network import Network, Spec, by_input_name, map_arrays, reading_weights
+from ._network import Network, Spec, by_input_name, converted, map_arrays, narrowed, reading_weights
 
 _SIGNATURE = "serving_default"
 
@@ -26,19 +26,20 @@ def load(spec: Spec) -> Network:
                 raise
             # Only Keras 2 can restore its optimiser, which the older loader does not try.
             return _in_session(spec)
-    variables = getattr(loaded, "variables", None)
     if hasattr(loaded, "serve"):
         # Keras 3's own endpoint keeps the order and nesting of inputs and outputs.
         function = loaded.serve.concrete_functions[0]
-        run, names = _endpoint(loaded, function)
+        run, names = _endpoint(loaded, function, spec)
     elif _SIGNATURE in loaded.signatures:
         function = loaded.signatures[_SIGNATURE]
-        variables = variables or function.variables
         run, names = _signature(loaded, function, spec)
     else:
         raise _no_signature(spec)
-    _verify(_tensorflow.nodes_of(function.graph), spec)
-    count = sum(v.shape.num_elements() for v in variables or () if v.dtype.is_floating)
+    _verify(nodes := _tensorflow.nodes_of(function.graph), spec)
+    # An unused scalar belongs to a metric. Keras counts other weights that serving does not read.
+    listed = [v for v in tf.nest.flatten(getattr(loaded, "variables", ())) if v.shape.rank]
+    variables = {id(v): v for v in (*function.variables, *listed)}.values()
+    count = _count([v.shape for v in variables if v.dtype.is_floating], nodes)
     states = [v for v in function.variables if "seed_generator_state" in v.name]
 
     def seed(number: int) -> None:
@@ -46,10 +47,10 @@ def load(spec: Spec) -> Network:
         for state in states:
             state.assign(generator.integers(2**30, size=2).astype(state.dtype.as_numpy_dtype))
 
-    return Network(run, count or None, input_names=names, model=(), seed=seed if states else None)
+    return Network(run, count, input_names=names, model=(), seed=seed if states else None)
 
 
-def _endpoint(loaded: Any, function: Any) -> tuple[Callable[[Any], Any], list[str]]:
+def _endpoint(loaded: Any, function: Any, spec: Spec) -> tuple[Callable[[Any], Any], list[str]]:
     import tensorflow as tf
 
     arguments, _ = function.structured_input_signature
@@ -59,7 +60,7 @@ def _endpoint(loaded: Any, function: Any) -> tuple[Callable[[Any], Any], list[st
     specs = dict(wanted) if keyed else {s.name or f"input_{index}": s for index, s in listed}
 
     def run(features: Any) -> Any:
-        given = _as_tensors(_feed(features, specs, ordered=not keyed))
+        given = _as_tensors(_feed(features, specs, spec, ordered=not keyed))
         if not keyed:
             given = tf.nest.pack_sequence_as(wanted, list(given.values()))
         outputs = loaded.serve(given) if len(arguments) == 1 else loaded.serve(*given)
@@ -73,7 +74,7 @@ def _signature(loaded: Any, function: Any, spec: Spec) -> tuple[Callable[[Any], 
 
     def run(features: Any) -> Any:
         # The signature lives only as long as `loaded`, which holds its variables.
-        outputs = loaded.signatures[_SIGNATURE](**_as_tensors(_feed(features, specs)))
+        outputs = loaded.signatures[_SIGNATURE](**_as_tensors(_feed(features, specs, spec)))
         return _unless_single(map_arrays(np.asarray, outputs), spec)
 
     return run, list(specs)
@@ -93,18 +94,29 @@ def _in_session(spec: Spec) -> Network:
         for part in (signature.inputs, signature.outputs)
     )
     operations = _ancestors(tensor.op for tensor in outputs.values())
-    _verify(_with_called(operations, saved.graph_def.library), spec)
+    _verify(nodes := _with_called(operations, saved.graph_def.library), spec)
 
     def run(features: Any) -> Any:
-        feed = {inputs[name].name: array for name, array in _feed(features, inputs).items()}
+        feed = {inputs[name].name: a for name, a in _feed(features, inputs, spec).items()}
         return _unless_single(session.run(outputs, feed), spec)
 
-    count = sum(
-        tf.TensorShape(operation.get_attr("shape")).num_elements()
+    shapes = [
+        tf.TensorShape(operation.get_attr("shape"))
         for operation in operations
         if operation.type == "VarHandleOp" and operation.get_attr("dtype").is_floating
-    )
-    return Network(run, count or None, input_names=list(inputs), model=())
+    ]
+    return Network(run, _count(shapes, nodes), input_names=list(inputs), model=())
+
+
+def _count(shapes: Iterable[Any], nodes: list[Any]) -> int | None:
+    """The size of the variables, unless a matrix of weights may be frozen into the graph."""
+    import tensorflow as tf
+
+    for tensor in (node.attr["value"].tensor for node in nodes if node.op == "Const"):
+        is_matrix = sum(axis.size > 1 for axis in tensor.tensor_shape.dim) > 1
+        if is_matrix and tf.as_dtype(tensor.dtype).is_floating:
+            return None
+    return sum(shape.num_elements() for shape in shapes) or None
 
 
 def _ancestors(operations: Iterable[Any]) -> set[Any]:
@@ -129,18 +141,34 @@ def _with_called(operations: Iterable[Any], library: Any) -> list[Any]:
 
 
 def _verify(nodes: list[Any], spec: Spec) -> None:
+    import tensorflow as tf
+
     _tensorflow.verify_mode(nodes, spec, saved=True)
+    inputs = {node.name for node in nodes if node.op == "Placeholder"}
+    for node in nodes:
+        if node.op == "Cast" and node.input[0] in inputs:
+            dtype = tf.as_dtype(node.attr["DstT"].type)
+            if dtype.is_floating and dtype.size < 4:
+                spec.warn(narrowed(dtype.name))
     if _tensorflow.has_unseedable_nodes(nodes):
-        spec.warnings.append(
+        spec.warn(
             f"{spec.weights} draws from tf.random, which cannot be seeded in a SavedModel, so its "
             "draws depend on the calls before. Submit the .keras or .h5 file, or draw the noise "
             "in `preprocess`."
         )
 
 
-def _feed(features: Any, wanted: Mapping[str, Any], *, ordered: bool = False) -> dict[str, Any]:
+def _feed(
+    features: Any, wanted: Mapping[str, Any], spec: Spec, *, ordered: bool = False
+) -> dict[str, Any]:
     arrays = by_input_name(features, list(wanted), ordered=ordered)
-    return {n: a.astype(wanted[n].dtype.as_numpy_dtype, copy=False) for n, a in arrays.items()}
+    for name, array in arrays.items():
+        shape = wanted[name].shape
+        # As Keras does for the model that was exported.
+        lacks_last_axis = shape.rank == array.ndim + 1 and shape[-1] == 1
+        array = array[..., None] if lacks_last_axis else array
+        arrays[name] = converted(array, wanted[name].dtype.as_numpy_dtype, name, spec)
+    return arrays
 
 
 def _as_tensors(arrays: Mapping[str, Any]) -> Any:

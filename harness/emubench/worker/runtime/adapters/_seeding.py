@@ -15,9 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from ._reachable import reachable
+from . import _tensorflow
+from ._keras_state import variables_restored
+from ._reachable import is_a, reachable
 
 _SEED_BITS = 30  # Keras adds to a seed, and holds it in an int32.
+_RETIRED: list[Any] = []
+"""Global generators that a scoring made. A function that was traced meanwhile still needs them."""
 
 
 @dataclass
@@ -39,7 +43,10 @@ class Generators:
 
     def find_held(self) -> bool:
         """Look for generators that the model holds. Returns whether there are any."""
-        self._held = _held_by(self._roots)
+        parts = list(reachable([*self._roots, *_lazy_generators()]))
+        self._held = _held_among(parts)
+        if _tensorflow.run_random_functions_eagerly(parts):
+            self._tensorflow_state = "drawn from"
         return bool(self._held) or self._tensorflow_was_drawn_from()
 
     def seed(self, seed: int) -> None:
@@ -59,14 +66,26 @@ class Generators:
 
 @contextmanager
 def generators_restored(roots: Iterable[Any]) -> Iterator[None]:
-    """Leave the global generators, and those that `roots` hold, as they are."""
+    """Leave the global generators as they are, and the generators and variables of `roots`."""
+    parts = list(reachable([*roots, *_lazy_generators()]))
     with ExitStack() as stack:
-        for source in (*_global_sources(), *_held_by(roots)):
+        stack.callback(_forget_seeds, list(_lazy_generators()), "torch" in sys.modules)
+        for source in (*_global_sources(), *_held_among(parts)):
             stack.callback(source.set_state, source.get_state())
+        stack.enter_context(variables_restored(parts))
         if (context := _tensorflow_context()) is not None:
-            stack.callback(setattr, context, "_rng", getattr(context, "_rng", None))
-            stack.callback(setattr, context, "_seed", context._seed)
+            stack.enter_context(_tensorflow.random_state_set_aside(context, parts))
         yield
+
+
+def _forget_seeds(lazy_before: list[Any], had_torch: bool) -> None:
+    """What came into being during a scoring must not go on from the scoring's seed."""
+    for (owner, name), before in zip(_lazy_places(), lazy_before):
+        if (now := getattr(owner, name, None)) is not before:
+            _RETIRED.append(now)
+            setattr(owner, name, before)
+    if not had_torch and hasattr(sys.modules.get("torch"), "default_generator"):
+        sys.modules["torch"].seed()
 
 
 def seed_globals(seed: int) -> None:
@@ -81,9 +100,8 @@ def seed_tensorflow(seed: int) -> None:
         sys.modules["tensorflow"].random.set_seed(seed)
 
 
-def _held_by(roots: Iterable[Any]) -> list[_Source]:
-    sources = map(_as_source, reachable([*roots, *_lazy_global_generators()]))
-    return [source for source in sources if source is not None]
+def _held_among(parts: Iterable[Any]) -> list[_Source]:
+    return [source for source in map(_as_source, parts) if source is not None]
 
 
 def _global_sources() -> Iterator[_Source]:
@@ -103,13 +121,15 @@ def _global_sources() -> Iterator[_Source]:
             yield _Source(generator.manual_seed, generator.get_state, generator.set_state)
 
 
-def _lazy_global_generators() -> Iterator[Any]:
-    """Those that Keras and TensorFlow make when they are first needed, or else None."""
-    if keras_state := sys.modules.get("keras.src.backend.common.global_state"):
-        yield keras_state.get_global_attribute("global_seed_generator")
-    yield getattr(
-        sys.modules.get("tensorflow.python.ops.stateful_random_ops"), "global_generator", None
-    )
+def _lazy_places() -> Iterator[tuple[Any, str]]:
+    """Where Keras and TensorFlow keep the global generators that they make on first use."""
+    keras = sys.modules.get("keras.src.backend.common.global_state")
+    yield getattr(keras, "GLOBAL_STATE_TRACKER", None), "global_seed_generator"
+    yield sys.modules.get("tensorflow.python.ops.stateful_random_ops"), "global_generator"
+
+
+def _lazy_generators() -> Iterator[Any]:
+    return (getattr(owner, name, None) for owner, name in _lazy_places())
 
 
 def _as_source(value: Any) -> _Source | None:
@@ -122,12 +142,11 @@ def _as_source(value: Any) -> _Source | None:
         return _numpy_source(value._bit_generator, legacy=value)
     if kind is random.Random:
         return _Source(value.seed, value.getstate, value.setstate)
-    library, name = str(kind.__module__).partition(".")[0], kind.__name__
-    if (library, name) == ("torch", "Generator"):
+    if is_a(value, "torch.Generator"):
         return _Source(value.manual_seed, value.get_state, value.set_state)
-    if (library, name) in (("keras", "SeedGenerator"), ("tensorflow", "Generator")):
+    if is_a(value, "keras.SeedGenerator", "tensorflow.Generator"):
         return _variable_source(value.state)
-    if library in ("keras", "tf_keras") and name == "RandomGenerator":
+    if is_a(value, "keras.RandomGenerator"):
         # Keras 2 counts up from the seed that a layer was given.
         return None if getattr(value, "_seed", None) is None else _attribute(value, "_seed")
     return None

@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+import random
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 from ._gpu import no_gpu
-from ._network import Spec, map_arrays
+from ._network import Spec, map_arrays, replaced
+from ._reachable import is_a, is_own_module
 from ._training_mode import refuse_training_mode
 
 # These keep a counter inside their kernel, which no seed reaches once the graph is made.
 _RANDOM_WITH_STATE = ("Random", "TruncatedNormal", "ParameterizedTruncatedNormal", "Multinomial")
+_RANDOM_FUNCTIONS = (
+    *("random_standard_normal", "random_uniform", "random_uniform_int", "random_shuffle"),
+    *("truncated_normal", "parameterized_truncated_normal", "multinomial"),
+    *("random_gamma", "random_poisson_v2"),
+)
 _ASSIGNMENTS = ("AssignVariableOp", "AssignSubVariableOp", "AssignAddVariableOp")
 
 
@@ -46,6 +56,60 @@ def nodes_of(graph: Any) -> list[Any]:
 def has_unseedable_nodes(nodes: Iterable[Any]) -> bool:
     """Whether a graph's random numbers depend on how often it has run."""
     return any(node.op.startswith(_RANDOM_WITH_STATE) for node in nodes)
+
+
+@contextmanager
+def random_state_set_aside(context: Any, parts: Iterable[Any]) -> Iterator[None]:
+    """Let `tf.random` be seeded and drawn from, and yet go on afterwards from where it was.
+
+    Each random operation counts its draws inside a cached kernel, where the count can be neither
+    read nor set, and `tf.random.set_seed` drops every kernel of the process. So meanwhile, eager
+    operations get kernels of their own, which draw the same numbers, and a seed drops only those.
+    """
+    import tensorflow as tf
+
+    operations = import_module("tensorflow.python.ops.gen_random_ops")
+    kernels: dict[Any, Any] = {}
+
+    def set_seed(seed: Any) -> None:
+        context._seed, context._rng = seed, random.Random(None if seed is None else int(seed))
+        kernels.clear()
+
+    def draw(operation: Any, *arguments: Any, **options: Any) -> Any:
+        if not tf.executing_eagerly():
+            return operation(*arguments, **options)
+        if operation not in kernels:
+            kernels[operation] = tf.function(operation, autograph=False)
+        kernel = kernels[operation].get_concrete_function(*arguments, **options)
+        return kernel(*filter(tf.is_tensor, arguments))
+
+    with ExitStack() as stack:
+        stack.callback(setattr, context, "_rng", getattr(context, "_rng", None))
+        stack.callback(setattr, context, "_seed", context._seed)
+        stack.enter_context(replaced(context, "_set_global_seed", set_seed))
+        set_seed(context._seed)
+        for name in _RANDOM_FUNCTIONS:
+            own_kernel = partial(draw, getattr(operations, name))
+            stack.enter_context(replaced(operations, name, own_kernel))
+        stack.callback(tf.config.run_functions_eagerly, tf.config.functions_run_eagerly())
+        # One that is traced now would keep the scoring's seed.
+        run_random_functions_eagerly(parts, or_untraced=True)
+        yield
+
+
+def run_random_functions_eagerly(parts: Iterable[Any], *, or_untraced: bool = False) -> bool:
+    """No seed reaches an author's `tf.function` that draws. Returns whether there is one."""
+    for part in parts:
+        function = is_a(part, "tensorflow.Function") and getattr(part, "python_function", None)
+        if not (function and is_own_module(getattr(function, "__module__", None))):
+            continue
+        traced = part.experimental_get_tracing_count()
+        traces = part._list_all_concrete_functions() if traced else ()
+        draws = any(has_unseedable_nodes(nodes_of(trace.graph)) for trace in traces)
+        if draws or (or_untraced and not traced):
+            import_module("tensorflow").config.run_functions_eagerly(True)
+            return True
+    return False
 
 
 def verify_mode(nodes: list[Any], spec: Spec, *, saved: bool) -> None:
