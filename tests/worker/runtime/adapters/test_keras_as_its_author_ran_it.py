@@ -13,7 +13,7 @@ from keras import layers
 from emubench import RunOptions, SubmissionError
 from emubench.worker.live import InProcessModel, LiveModel
 from emubench.worker.runtime.errors import PackageFault
-from linear_case import inputs
+from linear_case import assert_predicts, inputs
 from package_files import write_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -331,3 +331,40 @@ def test_a_saved_model_takes_one_column_for_each_input(package, load):
     model = keras.Model([b, a], layers.Concatenate()([a, b]))
     model.export(package / "m", verbose=False)
     np.testing.assert_array_equal(columns(load("keras", weights="m").predict(inputs())), X)
+
+
+def test_named_heads_of_one_unit_are_targets(load):
+    code = """
+        import keras
+
+        def build(folder):
+            x = keras.Input((2,))
+            z, y = (keras.layers.Dense(1, name=name) for name in "zy")
+            model = keras.Model(x, [z(x), y(x)])
+            z.set_weights([keras.ops.array([[3.0], [4.0]]), keras.ops.array([6.0])])
+            y.set_weights([keras.ops.array([[1.0], [2.0]]), keras.ops.array([5.0])])
+            return model
+    """
+    assert_predicts(load("keras", {"model.py": code}, entry="model:build"))
+
+
+def test_a_postprocess_that_repeats_predict_step_is_not_applied_twice(load):
+    code = """
+        import keras
+
+        class Doubling(keras.Model):
+            def call(self, x):
+                return x
+
+            def predict_step(self, x):
+                return 2 * super().predict_step(x)
+
+        def build(folder):
+            return Doubling()
+
+        def doubled(outputs, inputs):
+            return {"y": 2 * outputs[:, 0], "z": 2 * outputs[:, 1]}
+    """
+    model = load("keras", {"model.py": code}, entry="model:build", postprocess="model:doubled")
+    assert model.predict(inputs())["y"].tolist() == [2, 0, -4]
+    assert "`call` was scored, and not the model's `predict_step`" in model.warnings[0]

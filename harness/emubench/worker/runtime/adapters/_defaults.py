@@ -40,14 +40,22 @@ def postprocess(spec: Spec, network: Network) -> Callable[[Any, Any], Any]:
     )
     columns = names if len(names) > 1 and any(meant) and not in_task_order else list(targets)
 
+    def head(name: str, values: Any) -> Any:
+        """A layer of one unit gives a column, where a target is one number per sample."""
+        is_number = targets.get(spec.variable(name, targets) or "") == ()
+        is_column = isinstance(values, np.ndarray) and values.shape[1:] == (1,)
+        return values[:, 0] if is_number and is_column else values
+
     def name_outputs(outputs: Any, inputs: Any) -> Any:
         outputs = by_own_names(outputs)
         # Plain Python has no convention but names; the runtime says so if they are missing.
-        if isinstance(outputs, Mapping) or spec.framework == "python":
+        if spec.framework == "python":
             return outputs
+        if isinstance(outputs, Mapping):
+            return {name: head(name, values) for name, values in outputs.items()}
         arrays = outputs if isinstance(outputs, (tuple, list)) else (outputs,)
         if len(arrays) == len(names) > 1 and set(targets) <= set(meant):
-            return {name: arrays[index] for index, name in enumerate(names)}
+            return {name: head(name, arrays[index]) for index, name in enumerate(names)}
         if len(arrays) == 1 and np.ndim(arrays[0]):
             array = np.asanyarray(arrays[0])
             for members in member_axes:

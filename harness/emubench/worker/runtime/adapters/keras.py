@@ -301,11 +301,15 @@ def _predicts_itself(model: Any, spec: Spec) -> bool:
             "called in its place. To have `predict` scored, give it defaults."
         )
         return False
-    if own and (spec.preprocess or spec.postprocess):
+    if own and spec.postprocess:
         spec.warn(
-            f"The model was run through its own `{own[0]}`. `preprocess` and `postprocess` must "
-            "not repeat what that does."
+            f"`call` was scored, and not the model's `{own[0]}`, which may repeat what "
+            "`postprocess` does. To score that method, give a function that calls it, as a plain "
+            "Python model."
         )
+        return False
+    if own and spec.preprocess:
+        spec.warn(f"The model was run through its `{own[0]}`, which `preprocess` must not repeat.")
     return bool(own)
 
 
