@@ -20,8 +20,10 @@ from worker_models import MAPS, bearing, eventually, leave_children, small_task,
 dask = pytest.importorskip("dask")
 pytest.importorskip("distributed")
 
-COUNT = "self.calls = getattr(self, 'calls', 0) + 1\n"
-FIRST_SCORED_CALL = 13  # on the worker that ran the timing passes; the other may get there too
+
+def beyond_the_timing(task):
+    """A condition that holds for no batch of the timing passes, which take the first 48 months."""
+    return f"inputs['year'][0] >= {task.split('test').inputs(48, 49)['year'][0]}"
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +74,7 @@ def test_scores_equal_the_local_ones_with_one_model_on_each_worker(cluster, task
             sums = runner.sums(split, split.metric(), done.append)
     assert sum(done) == split.size
     assert split.metric().scores(sums)["score"] == pytest.approx(local.score, rel=1e-9)
-    assert runner.report().log.count("loaded") == 2
+    assert runner.report().log.count("loaded") == 3  # The timing worker checks a second loading.
 
     result = emubench.score(package, task=task, scheduler=cluster.address)
     assert_same_scores(result, local)
@@ -83,12 +85,12 @@ def test_scores_equal_the_local_ones_with_one_model_on_each_worker(cluster, task
 
 def test_scores_survive_a_worker_that_is_killed_midway(cluster, task, local, signs, tmp_path):
     token = uuid.uuid4().hex
-    wait = f"""if self.calls > {FIRST_SCORED_CALL} and not os.path.exists({str(signs / token)!r}):
+    wait = f"""if {beyond_the_timing(task)} and not os.path.exists({str(signs / token)!r}):
     subprocess.Popen([sys.executable, "-Sc", "import time; time.sleep(300)", {token!r}])
     while not os.path.exists({str(signs / token)!r}):
         time.sleep(0.05)
 """
-    package = write_package(tmp_path, COUNT + wait + MAPS, task=task.id)
+    package = write_package(tmp_path, wait + MAPS, task=task.id)
     with ThreadPoolExecutor(1) as thread:
         scoring = thread.submit(emubench.score, package, task=task, scheduler=cluster.address)
         try:
@@ -107,14 +109,15 @@ def test_scores_survive_a_worker_that_is_killed_midway(cluster, task, local, sig
 
 
 @pytest.mark.parametrize(
-    ("call", "fault", "cause", "code"),
+    ("late", "fault", "cause", "code"),
     [
-        (1, "os.abort()", "SIGABRT", "crashed"),
-        (FIRST_SCORED_CALL, "raise ValueError('too warm')", "ValueError: too warm", "exception"),
+        (False, "os.abort()", "SIGABRT", "crashed"),
+        (True, "raise ValueError('too warm')", "ValueError: too warm", "exception"),
     ],
 )
-def test_a_failing_model_fails_the_run_once(cluster, task, tmp_path, call, fault, cause, code):
-    predict = f"{COUNT}time.sleep(0.1)\nif self.calls == {call}: print('failing'); {fault}\n{MAPS}"
+def test_a_failing_model_fails_the_run_once(cluster, task, tmp_path, late, fault, cause, code):
+    condition = beyond_the_timing(task) if late else "True"
+    predict = f"time.sleep(0.1)\nif {condition}: print('failing'); {fault}\n{MAPS}"
     name = uuid.uuid4().hex
     package = write_package(tmp_path, predict, task=task.id)
     result = emubench.score(package, task=task, name=name, scheduler=cluster.address)

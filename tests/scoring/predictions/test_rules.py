@@ -334,7 +334,8 @@ def test_what_has_no_weight_needs_no_prediction(tmp_path):
     data = MAPS.fillna(285).assign(land=MAPS.tas[0].drop_vars("time").notnull() * 1.0)
     task = map_task(tmp_path, {"a.nc": data}, area="land")
     assert_error(score(MAPS + 1, task), 1)
-    assert_error(score(lambda x: {"tas": MAPS.tas.values[48:] + 1}, task), 1)
+    replayed = score(lambda x: {"tas": MAPS.tas.values[48:] + 1}, task)
+    assert_error(replayed, 1, "works on a batch of 24, but not of 8")
     # The largest error counts every cell, whatever its weight.
     assert (
         "NaN" in score(MAPS, map_task(tmp_path, {"a.nc": data}, area="land", scores=["max"])).error

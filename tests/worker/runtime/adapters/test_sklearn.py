@@ -15,7 +15,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from emubench.worker.runtime.adapters.sklearn import count_parameters
 from emubench.worker.runtime.errors import EnvironmentFault, PackageFault
@@ -144,3 +144,13 @@ def test_a_column_may_have_an_alias(package, load):
     frame = pd.DataFrame({"Beta": X[:, 1], "A": X[:, 0]})
     joblib.dump(LinearRegression().fit(frame, Y), package / "m")
     assert_predicts(load("sklearn", weights="m", aliases={"b": ["beta"]}))
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame.copy, pd.DataFrame.to_numpy])
+def test_an_encoder_knows_its_categories_after_their_way_through_float32(package, load, form):
+    table = pd.DataFrame({"a": [2.6, 4.5, 1.9], "b": [0.1, 0.1, 0.1]})
+    encoder = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    pipeline = make_pipeline(encoder, LinearRegression()).fit(form(table), [[1, 2], [3, 4], [9, 9]])
+    joblib.dump(pipeline, package / "m")
+    given = {name: values.to_numpy("float32") for name, values in table.items()}
+    assert load("sklearn", weights="m").predict(given)["y"] == pytest.approx([1, 3, 9])

@@ -70,6 +70,7 @@ def adapt(estimator: Any, spec: Spec, mismatch: str = "") -> Network:
         for value in vars(part).values()
         for array in (value if isinstance(value, list) else [value])
     )
+    categories = _categories(fitted)
     # A Gaussian process predicts its mean, and draws through another method.
     draws = spec.stochastic and hasattr(estimator, "sample_y")
 
@@ -81,7 +82,7 @@ def adapt(estimator: Any, spec: Spec, mismatch: str = "") -> Network:
         if hasattr(features, "iloc") and set(getattr(features, "columns", [0])) == set(columns):
             features = features[columns]
         if not single:
-            features = _in_double(features)
+            features = _in_double(features, categories)
         try:
             if draws:
                 return estimator.sample_y(features, random_state=None)[..., 0]
@@ -130,12 +131,27 @@ def _is_foreign(part: Any) -> bool:
     return not type(part).__module__.startswith("sklearn.")
 
 
-def _in_double(features: Any) -> Any:
+def _categories(fitted: list[Any]) -> Any:
+    """The floats that an encoder knows, sorted. To it, 2.6 in float32 is not its own 2.6."""
+    known = [np.asarray(each) for part in fitted for each in vars(part).get("categories_", ())]
+    floats = np.concatenate([[], *(each for each in known if each.dtype.kind == "f")])
+    return np.unique(floats[np.isfinite(floats)])
+
+
+def _in_double(features: Any, categories: Any) -> Any:
     """scikit-learn computes in the type that it is given, and powers or kernels need float64."""
     if hasattr(features, "select_dtypes"):
-        return features.astype(dict.fromkeys(features.select_dtypes("float32"), "float64"))
-    is_single = isinstance(features, np.ndarray) and features.dtype == np.float32
-    return features.astype(np.float64) if is_single else features
+        features = features.copy()
+        for name in features.select_dtypes("float32"):
+            features[name] = _in_double(features[name].to_numpy(), categories)
+        return features
+    if not isinstance(features, np.ndarray) or features.dtype != np.float32:
+        return features
+    if not categories.size:
+        return features.astype(np.float64)
+    rounded = categories.astype(np.float32)
+    nearest = np.searchsorted(rounded, features).clip(max=categories.size - 1)
+    return np.where(rounded[nearest] == features, categories[nearest], features)
 
 
 def count_parameters(estimator: Any) -> int | None:
