@@ -76,7 +76,7 @@ class ModelRunner:
         self._shapes, self._stochastic, self._seed = shapes, stochastic, seed
         self._report = Report()
         self._cleanup = ExitStack()
-        self._labels: dict[str, Labels | None] = {}
+        self._labels: dict[str, Labels] = {}
         self._timed_split: str | None = None
         self._passes: dict[int, list[float]] = {}
         """The seconds of the first batches of each timed size that `_timed_split` had."""
@@ -227,11 +227,10 @@ class ModelRunner:
         arrays = dict(answer.arrays)
         for target in self.task.targets if answer.labels else ():
             from emubench.scoring.labelled import in_task_order
+            from emubench.scoring.predictions.runner import goal_of
 
             if split and split not in self._labels:
-                opened = self.task.split(split)
-                maps = opened.coordinates
-                self._labels[split] = opened.labels or (maps.labels if maps else None)
+                self._labels[split] = goal_of(target, self.task.split(split)).labels
             for name in filter(target.answers_to, answer.labels.keys() & arrays.keys()):
                 arrays[name] = in_task_order(
                     arrays[name],
