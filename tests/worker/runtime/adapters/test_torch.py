@@ -421,3 +421,19 @@ def test_a_lightning_module_predicts_as_under_its_trainer(package, load, method,
             np.testing.assert_allclose(model.predict(inputs())["z"], expected[:, 1], rtol=1e-5)
             assert model.parameters == 6
             assert ["`predict_step`" in each for each in model.warnings] == [True] * bool(method)
+
+
+def test_an_argument_x_is_not_taken_for_an_input_named_in_capitals(load):
+    code = """
+        import torch
+
+        class Same(torch.nn.Module):
+            def forward(self, x):
+                return x
+
+        def build(folder):
+            return Same()
+    """
+    model = load("torch", {"model.py": code}, entry="model:build", inputs={"X": (), "Y": ()})
+    found = model.predict({"X": np.float32([1, 2, 3]), "Y": np.float32([4, 5, 6])})
+    assert (found["y"].tolist(), found["z"].tolist()) == ([1, 2, 3], [4, 5, 6])

@@ -16,7 +16,9 @@ def preprocess(spec: Spec, network: Network) -> Callable[[Mapping[str, Any]], An
     """Pass the inputs by name, or else as columns in task order."""
     names = network.input_names
     meant = {name: spec.variable(name, spec.inputs) for name in names}
-    if names and None not in meant.values():
+    # A lone `x` or `X` stands for all the inputs, even if one of them has that letter's other case.
+    is_placeholder = list(names) in (["x"], ["X"]) and names[0] not in spec.inputs
+    if names and None not in meant.values() and not is_placeholder:
         return lambda inputs: {name: inputs[str(own)] for name, own in meant.items()}
     if len(names) > 1:
         problem = f"The network takes {', '.join(names)}, but the task gives"
